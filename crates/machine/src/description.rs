@@ -1,0 +1,88 @@
+//! What a machine is built from. Both types are stored in recordings, so fields are only ever added, with a default
+//! that means what older files meant.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Time;
+
+/// The newest behaviour. Any change that a guest can see raises it.
+pub const REVISION: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Architecture {
+    X86_64,
+    I386,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Board {
+    /// An i440FX and PIIX3 PC.
+    Pc,
+}
+
+/// The fixed properties of a machine. A field that we do not know is refused, since ignoring it would diverge.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Description {
+    pub revision: u32,
+    pub architecture: Architecture,
+    pub board: Board,
+    /// The processor model, by QEMU's name for it.
+    pub cpu: String,
+    pub processors: u32,
+    pub memory_mib: u32,
+    /// What a step costs at power-on. [`Input::StepCost`](crate::Input::StepCost) changes it.
+    pub step_cost: Time,
+    /// A reset by the guest shuts the machine down.
+    pub no_reboot: bool,
+    pub serial_ports: u8,
+    /// The firmware's boot order, in QEMU's letters: `a` floppy, `c` disk, `d` CD, `n` network.
+    pub boot_order: String,
+    /// Replaces `boot_order` until the first reset.
+    pub boot_once: Option<String>,
+    pub boot_menu: bool,
+    /// Seeds the lengths of the processors' turns.
+    pub schedule_seed: u64,
+    /// Makes the turns erratic, to provoke races.
+    pub chaos: bool,
+}
+
+impl Default for Description {
+    fn default() -> Description {
+        Description {
+            revision: REVISION,
+            architecture: Architecture::X86_64,
+            board: Board::Pc,
+            cpu: "max".into(),
+            processors: 1,
+            memory_mib: 512,
+            step_cost: Time::from_nanos(1),
+            no_reboot: false,
+            serial_ports: 1,
+            boot_order: "cad".into(),
+            boot_once: None,
+            boot_menu: false,
+            schedule_seed: 0,
+            chaos: false,
+        }
+    }
+}
+
+/// What the machine boots at power-on and at each reset. An empty image is an absent one.
+///
+/// With a kernel the boot is direct and no firmware runs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct BootImages {
+    #[serde(with = "serde_bytes")]
+    pub kernel: Vec<u8>,
+    #[serde(with = "serde_bytes")]
+    pub initrd: Vec<u8>,
+    pub command_line: String,
+    #[serde(with = "serde_bytes")]
+    pub firmware: Vec<u8>,
+    #[serde(with = "serde_bytes")]
+    pub vga_firmware: Vec<u8>,
+}
