@@ -14,11 +14,15 @@
 mod arithmetic;
 mod convert;
 mod env;
+mod extended;
 mod float;
 mod format;
 mod nan;
 mod round;
+mod transcendental;
+mod wide;
 
 pub use env::{Env, Flags, NanRule, Precision, Rounding, Tininess};
+pub use extended::{Constant, Remainder};
 pub use float::Float;
 pub use format::{Class, F32, F64, F80};
