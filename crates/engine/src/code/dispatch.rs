@@ -1,0 +1,85 @@
+//! The loop that finds the next block and runs it.
+
+use super::{BlockId, CodeCache};
+use crate::core::Leave;
+use crate::guest::Guest;
+use crate::interpreter::interpret;
+use crate::memory::{PAGE_SIZE, page_of};
+use crate::uop::Reg;
+
+/// Why a run ended, if not by a fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    BudgetSpent,
+    /// [`crate::Core::stop`] was called.
+    Stopped,
+    /// The next instruction has a breakpoint, of either owner.
+    Breakpoint,
+}
+
+impl<Call: Copy> CodeCache<Call> {
+    /// Runs from [`crate::Core::pc`] until the budget is spent. A breakpoint on the very first instruction is the
+    /// caller's to check. After a fault, the pc is that of the faulting instruction, whose step is not counted.
+    pub fn run<G: Guest<Call = Call>>(&mut self, guest: &mut G) -> Result<Exit, G::Fault> {
+        let first_step = guest.core().steps();
+        loop {
+            let core = guest.core();
+            core.leave = Leave::No;
+            if core.hot.budget == 0 {
+                return Ok(Exit::BudgetSpent);
+            }
+            if core.observers.any_breakpoint_at(core.pc) && core.steps() != first_step {
+                return Ok(Exit::Breakpoint);
+            }
+            if let Some(id) = self.next_block(guest)? {
+                self.run_block(guest, id)?;
+            }
+            if guest.core().leave == Leave::Run {
+                return Ok(Exit::Stopped);
+            }
+        }
+    }
+
+    /// The block at the pc, or nothing if the search has to start again.
+    #[inline]
+    fn next_block<G: Guest<Call = Call>>(&mut self, guest: &mut G) -> Result<Option<BlockId>, G::Fault> {
+        let core = guest.core();
+        let (pc, mode) = (core.pc, core.mode);
+        if self.tagged_modes[mode.privilege as usize].replace(mode) != Some(mode) {
+            core.forget_code_tags(mode.privilege);
+        }
+        if self.is_full() {
+            self.clear(core);
+        }
+        let tag = self.code_page_of(guest, pc)?;
+        // After the walk, which may itself have set a bit in a page that holds code.
+        if !guest.core().memory.barrier.stale_code.is_empty() {
+            self.drop_stale_code(guest.core());
+        }
+        let id = match self.block_at(tag, (pc % PAGE_SIZE as u64) as u16) {
+            Some(id) => id,
+            None => self.decode(guest, tag, pc)?,
+        };
+        if let Some(expected) = self.blocks[id as usize].second_page
+            && self.second_page_of(guest, pc)? != expected
+        {
+            self.drop_block(id);
+            return Ok(None);
+        }
+        Ok(guest.core().memory.barrier.stale_code.is_empty().then_some(id))
+    }
+
+    #[inline]
+    fn run_block<G: Guest<Call = Call>>(&mut self, guest: &mut G, id: BlockId) -> Result<(), G::Fault> {
+        let core = guest.core();
+        core.hot.registers[Reg::PAGE] = page_of(core.pc);
+        self.statistics.blocks_interpreted += 1;
+        let jumped = interpret(guest, self.uops_of(&self.blocks[id as usize]), &self.calls)?;
+        let block = &mut self.blocks[id as usize];
+        if block.runs < u16::MAX {
+            block.runs += 1;
+            block.jumps += u16::from(jumped);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,220 @@
+//! The state that running code works on: the current processor's registers, the step budget and guest memory.
+
+use std::ops::{Deref, DerefMut, Index, IndexMut};
+
+use crate::code::{CodeCache, Tier};
+use crate::flags::{Flags, LazyFlags};
+use crate::guest::{Mode, Privilege};
+use crate::mapped::{Mapped, OutOfMemory};
+use crate::memory::tlb::{Tlb, TlbTables};
+use crate::memory::{Memory, PAGE_SIZE};
+use crate::observers::Observers;
+use crate::uop::{Reg, VectorReg};
+
+/// All that a machine needs to run code. `Call` is its front end's [`crate::Guest::Call`].
+pub struct Engine<Call> {
+    pub core: Core,
+    pub code: CodeCache<Call>,
+}
+
+impl<Call: Copy> Engine<Call> {
+    /// `ram_bytes` covers ROM and video memory too. None of it is visible before [`Core::set_memory_map`].
+    pub fn new(ram_bytes: usize, tier: Tier) -> Result<Self, OutOfMemory> {
+        Ok(Engine { core: Core::new(ram_bytes)?, code: CodeCache::new(tier) })
+    }
+
+    /// Drops the TLB, the decoded blocks and the generated code, which the guest cannot notice.
+    pub fn drop_caches(&mut self) {
+        self.code.clear(&mut self.core);
+    }
+}
+
+/// The register file. Processors take turns in it: a front end loads it before a run and saves it after.
+#[repr(C)]
+pub struct Registers {
+    pub(crate) flags: LazyFlags,
+    pub(crate) slots: [u64; 256],
+    pub(crate) vectors: [u128; 64],
+    /// Floating-point control bits and sticky exception flags, laid out as in an x86-64 host's MXCSR.
+    pub float_status: u32,
+}
+
+impl Registers {
+    #[inline]
+    pub fn flags(&self) -> Flags {
+        self.flags.get()
+    }
+
+    #[inline]
+    pub fn set_flags(&mut self, flags: Flags) {
+        self.flags.set_bits(flags);
+    }
+}
+
+impl Index<Reg> for Registers {
+    type Output = u64;
+
+    #[inline(always)]
+    fn index(&self, reg: Reg) -> &u64 {
+        &self.slots[usize::from(reg.0)]
+    }
+}
+
+impl IndexMut<Reg> for Registers {
+    #[inline(always)]
+    fn index_mut(&mut self, reg: Reg) -> &mut u64 {
+        &mut self.slots[usize::from(reg.0)]
+    }
+}
+
+impl Index<VectorReg> for Registers {
+    type Output = u128;
+
+    #[inline(always)]
+    fn index(&self, reg: VectorReg) -> &u128 {
+        &self.vectors[usize::from(reg.0 % 64)]
+    }
+}
+
+impl IndexMut<VectorReg> for Registers {
+    #[inline(always)]
+    fn index_mut(&mut self, reg: VectorReg) -> &mut u128 {
+        &mut self.vectors[usize::from(reg.0 % 64)]
+    }
+}
+
+/// What generated code reaches from its one base pointer. All zeros is a valid value.
+#[repr(C)]
+pub(crate) struct Hot {
+    pub registers: Registers,
+    /// Steps that may still be taken.
+    pub budget: i64,
+    pub tlb: [TlbTables; 2],
+}
+
+pub(crate) struct HotBox(Mapped);
+
+impl Deref for HotBox {
+    type Target = Hot;
+
+    #[inline(always)]
+    fn deref(&self) -> &Hot {
+        // SAFETY: the mapping is page-aligned and as large as a `Hot`, which holds only integers.
+        unsafe { &*self.0.start().cast() }
+    }
+}
+
+impl DerefMut for HotBox {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Hot {
+        // SAFETY: as in `deref`, and `&mut self` makes the access exclusive.
+        unsafe { &mut *self.0.start().cast() }
+    }
+}
+
+/// How far execution must unwind when the current instruction is done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Leave {
+    No,
+    Block,
+    Run,
+}
+
+pub struct Core {
+    pub(crate) hot: HotBox,
+    pub(crate) memory: Memory,
+    pub(crate) tlb: Tlb,
+    pub(crate) observers: Observers,
+    pub(crate) mode: Mode,
+    pub(crate) leave: Leave,
+    pub(crate) jumped: bool,
+    /// What [`Core::steps`] will be when the budget is spent.
+    budget_ends_at: u64,
+    /// The virtual address of the current instruction.
+    pub pc: u64,
+}
+
+impl Core {
+    fn new(ram_bytes: usize) -> Result<Self, OutOfMemory> {
+        let mut core = Core {
+            hot: HotBox(Mapped::zeroed(size_of::<Hot>())?),
+            memory: Memory::new(ram_bytes.div_ceil(PAGE_SIZE))?,
+            tlb: Tlb::default(),
+            observers: Observers::default(),
+            mode: Mode { privilege: Privilege::Kernel, narrow: false, bits: 0 },
+            leave: Leave::No,
+            jumped: false,
+            budget_ends_at: 0,
+            pc: 0,
+        };
+        core.hot.tlb.iter_mut().for_each(|tables| tables.clear_slot(0));
+        Ok(core)
+    }
+
+    #[inline(always)]
+    pub fn registers(&self) -> &Registers {
+        &self.hot.registers
+    }
+
+    #[inline(always)]
+    pub fn registers_mut(&mut self) -> &mut Registers {
+        &mut self.hot.registers
+    }
+
+    #[inline]
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    /// Takes effect with the next instruction.
+    #[inline]
+    pub fn set_mode(&mut self, mode: Mode) {
+        if mode != self.mode {
+            self.mode = mode;
+            self.leave_block();
+        }
+    }
+
+    /// A count of the steps taken here. It is no part of a machine's state, so only differences mean anything.
+    #[inline]
+    pub fn steps(&self) -> u64 {
+        self.budget_ends_at.wrapping_sub(self.hot.budget as u64)
+    }
+
+    /// Steps that may still be taken, the current one included.
+    #[inline]
+    pub fn budget(&self) -> u64 {
+        self.hot.budget as u64
+    }
+
+    #[inline]
+    pub fn set_budget(&mut self, steps: u64) {
+        let steps = steps.min(i64::MAX as u64);
+        self.budget_ends_at = self.steps().wrapping_add(steps);
+        self.hot.budget = steps as i64;
+    }
+
+    /// Counts steps that the engine did not take itself. They must be within the budget.
+    #[inline]
+    pub fn count_steps(&mut self, steps: u64) {
+        self.hot.budget -= steps as i64;
+    }
+
+    /// Moves the pc. A [`crate::Guest::call`] that does so continues there, and not at the next instruction.
+    #[inline]
+    pub fn jump(&mut self, pc: u64) {
+        (self.pc, self.jumped) = (pc, true);
+        self.leave_block();
+    }
+
+    /// Makes [`CodeCache::run`] return when the current instruction is done.
+    #[inline]
+    pub fn stop(&mut self) {
+        self.leave = Leave::Run;
+    }
+
+    #[inline]
+    pub(crate) fn leave_block(&mut self) {
+        self.leave = self.leave.max(Leave::Block);
+    }
+}

@@ -1,0 +1,101 @@
+//! What the engine needs from a front end.
+
+use crate::code::BlockBuilder;
+use crate::core::Core;
+use crate::uop::Reg;
+
+/// Each privilege has a TLB of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Privilege {
+    Kernel,
+    User,
+}
+
+/// Everything besides its bytes that decides how an instruction is lowered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Mode {
+    pub privilege: Privilege,
+    /// Virtual addresses wrap at 4 GiB.
+    pub narrow: bool,
+    /// The front end's own.
+    pub bits: u16,
+}
+
+impl Mode {
+    #[inline]
+    pub(crate) fn wrap(self, address: u64) -> u64 {
+        if self.narrow { address & u64::from(u32::MAX) } else { address }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    Fetch,
+}
+
+/// The result of a page walk.
+#[derive(Clone, Copy, Debug)]
+pub struct Mapping {
+    pub physical: u64,
+    /// A write would be allowed too, and would change no page table.
+    pub writable: bool,
+}
+
+/// A fault that the engine itself detects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trap {
+    Divide,
+    Misaligned,
+    /// A floating-point exception that is not masked.
+    Float,
+    /// The program counter points at something other than RAM or ROM.
+    FetchFromDevice,
+    /// From [`crate::uop::Op::TrapIfBelow`].
+    Code(u8),
+}
+
+/// How decoding one instruction ended.
+#[derive(Clone, Copy, Debug)]
+pub enum Decoded {
+    Instruction {
+        length: u8,
+    },
+    /// The next instruction is unlikely to follow in the same mode, so it is not worth decoding.
+    LastInstruction {
+        length: u8,
+    },
+    /// The bytes ran out. No op was emitted.
+    Truncated,
+}
+
+/// One running processor.
+pub trait Guest {
+    /// An instruction that is implemented in Rust.
+    type Call: Copy;
+    type Fault;
+
+    /// The registers that deserve a host register, most used first.
+    const HOT_REGISTERS: &'static [Reg];
+    const MAX_INSTRUCTION_BYTES: usize;
+
+    fn core(&mut self) -> &mut Core;
+
+    /// Lowers the instruction that starts `bytes`. With `MAX_INSTRUCTION_BYTES` of them it cannot be truncated.
+    fn decode(&self, mode: Mode, bytes: &[u8], block: &mut BlockBuilder<Self::Call>) -> Decoded;
+
+    /// Translates an address for an access, and sets accessed and dirty bits. Tables are read with
+    /// [`Core::read_table_entry`], so that the engine learns of changes to them.
+    fn walk(&mut self, address: u64, access: Access, privilege: Privilege) -> Result<Mapping, Self::Fault>;
+
+    /// Reads up to eight bytes at a physical address that is not RAM.
+    fn read_device(&mut self, address: u64, bytes: usize) -> u64;
+
+    fn write_device(&mut self, address: u64, bytes: usize, value: u64);
+
+    /// Runs an instruction. [`Core::pc`] is its address, and its step is not counted yet.
+    fn call(&mut self, call: &Self::Call) -> Result<(), Self::Fault>;
+
+    fn trap(&mut self, trap: Trap) -> Self::Fault;
+}

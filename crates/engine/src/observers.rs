@@ -1,0 +1,186 @@
+//! Ways to watch a guest without changing it: events, breakpoints and watched memory.
+
+use std::collections::BTreeMap;
+
+use crate::core::Core;
+use crate::memory::{PAGE_SIZE, page_of};
+
+/// Something that an observer asked to see. The run stops after the step in which it happens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The step entered the kernel by a system call instruction.
+    SystemCall,
+    /// The step went from the kernel to user mode.
+    ReturnToUser,
+    /// The step raised an exception, or a software interrupt, in the instruction at `pc`.
+    Exception { vector: u32, pc: u64 },
+    /// The step delivered an interrupt before the instruction at `pc`.
+    Interrupt { vector: u32, pc: u64 },
+    /// The step loaded a page-table root.
+    AddressSpace { root: u64 },
+    /// The step touched a range that a tool watches. `address` is of the watch's own kind.
+    Access { watch: Watch, address: u64, length: u64, write: bool, by_device: bool },
+}
+
+/// The events that are switched on by kind. Accesses are asked for with [`Core::set_watches`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EventKind {
+    SystemCall,
+    ReturnToUser,
+    Exception,
+    Interrupt,
+    AddressSpace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AddressKind {
+    Virtual,
+    Physical,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Watch {
+    pub kind: AddressKind,
+    pub start: u64,
+    pub length: u64,
+    pub reads: bool,
+    pub writes: bool,
+}
+
+impl Watch {
+    fn overlaps(&self, virtual_address: Option<u64>, physical: u64, length: u64) -> Option<u64> {
+        let address = if self.kind == AddressKind::Virtual { virtual_address? } else { physical };
+        let overlaps = address.wrapping_sub(self.start) < self.length || self.start.wrapping_sub(address) < length;
+        (overlaps && self.length != 0).then_some(address)
+    }
+}
+
+/// Who set a breakpoint or a watch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// A debugger or another tool outside the machine.
+    Tool,
+    /// The guest, through its debug registers.
+    Guest,
+}
+
+#[derive(Default)]
+pub(crate) struct Observers {
+    enabled: u8,
+    events: Vec<Event>,
+    /// By owner, sorted.
+    breakpoints: [Vec<u64>; 2],
+    /// The sorted offsets of the breakpoints in each virtual page that has any.
+    breakpoint_pages: BTreeMap<u64, Vec<u16>>,
+    watches: [Vec<Watch>; 2],
+    guest_watch_hits: u64,
+}
+
+impl Observers {
+    pub fn breakpoints_in(&self, page: u64) -> &[u16] {
+        self.breakpoint_pages.get(&page).map_or(&[], Vec::as_slice)
+    }
+
+    #[inline]
+    pub fn any_breakpoint_at(&self, pc: u64) -> bool {
+        self.breakpoints.iter().any(|addresses| addresses.binary_search(&pc).is_ok())
+    }
+
+    /// Whether reads of a page, and whether writes to it, have to be looked at.
+    #[inline]
+    pub fn watched(&self, virtual_page: u64, physical_page: u64) -> (bool, bool) {
+        let watches = self.watches.iter().flatten();
+        watches
+            .filter(|watch| watch.overlaps(Some(virtual_page), physical_page, PAGE_SIZE as u64).is_some())
+            .fold((false, false), |(reads, writes), watch| (reads | watch.reads, writes | watch.writes))
+    }
+}
+
+impl Core {
+    pub fn enable_events(&mut self, kind: EventKind, enabled: bool) {
+        self.observers.enabled = self.observers.enabled & !(1 << kind as u8) | u8::from(enabled) << kind as u8;
+    }
+
+    /// For front ends: reports an event, if its kind is enabled.
+    #[inline]
+    pub fn observe(&mut self, event: Event) {
+        let kind = match event {
+            Event::SystemCall => Some(EventKind::SystemCall),
+            Event::ReturnToUser => Some(EventKind::ReturnToUser),
+            Event::Exception { .. } => Some(EventKind::Exception),
+            Event::Interrupt { .. } => Some(EventKind::Interrupt),
+            Event::AddressSpace { .. } => Some(EventKind::AddressSpace),
+            Event::Access { .. } => None,
+        };
+        if kind.is_none_or(|kind| self.observers.enabled >> kind as u8 & 1 != 0) {
+            self.observers.events.push(event);
+            self.stop();
+        }
+    }
+
+    #[inline]
+    pub fn has_events(&self) -> bool {
+        !self.observers.events.is_empty()
+    }
+
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.observers.events)
+    }
+
+    /// Replaces an owner's breakpoints. They are virtual addresses, and need no mapping.
+    pub fn set_breakpoints(&mut self, owner: Owner, addresses: &[u64]) {
+        let mut sorted = addresses.to_vec();
+        sorted.sort_unstable();
+        if self.observers.breakpoints[owner as usize] == sorted {
+            return;
+        }
+        self.observers.breakpoints[owner as usize] = sorted;
+        let mut pages = BTreeMap::<u64, Vec<u16>>::new();
+        for &address in self.observers.breakpoints.iter().flatten() {
+            pages.entry(page_of(address)).or_default().push((address - page_of(address)) as u16);
+        }
+        pages.values_mut().for_each(|offsets| offsets.sort_unstable());
+        let changed: Vec<u64> = pages.keys().chain(self.observers.breakpoint_pages.keys()).copied().collect();
+        self.observers.breakpoint_pages = pages;
+        changed.into_iter().for_each(|page| self.forget_page(page));
+    }
+
+    #[inline]
+    pub fn has_breakpoint(&self, owner: Owner, address: u64) -> bool {
+        self.observers.breakpoints[owner as usize].binary_search(&address).is_ok()
+    }
+
+    /// Replaces an owner's watches. Only the pages that they touch leave the fast path.
+    pub fn set_watches(&mut self, owner: Owner, watches: &[Watch]) {
+        if self.observers.watches[owner as usize] != watches {
+            self.observers.watches[owner as usize] = watches.to_vec();
+            self.flush_tlb();
+        }
+    }
+
+    /// One bit for each of the guest's watches that was hit since the last call.
+    #[inline]
+    pub fn take_guest_watch_hits(&mut self) -> u64 {
+        std::mem::take(&mut self.observers.guest_watch_hits)
+    }
+
+    /// Checks an access against the watches. A device's access has no virtual address.
+    pub(crate) fn note_access(&mut self, virtual_address: Option<u64>, physical: u64, length: usize, write: bool) {
+        let length = length as u64;
+        for owner in [Owner::Tool, Owner::Guest] {
+            for index in 0..self.observers.watches[owner as usize].len() {
+                let watch = self.observers.watches[owner as usize][index];
+                let wanted = if write { watch.writes } else { watch.reads };
+                let Some(address) = watch.overlaps(virtual_address, physical, length).filter(|_| wanted) else {
+                    continue;
+                };
+                if owner == Owner::Tool {
+                    self.observe(Event::Access { watch, address, length, write, by_device: virtual_address.is_none() });
+                } else {
+                    self.observers.guest_watch_hits |= 1 << (index % 64);
+                    self.stop();
+                }
+            }
+        }
+    }
+}

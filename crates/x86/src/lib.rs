@@ -1,0 +1,28 @@
+//! The x86 processor.
+//!
+//! Common instructions are lowered to the engine's micro-ops (`lower`). The rest are Rust functions over an `Exec`,
+//! which the interpreter and the JIT both call. A [`Cpu`] is the whole state of one processor, and [`run`] advances it.
+
+mod bus;
+mod exec;
+mod fault;
+mod integer;
+mod lower;
+mod mode;
+mod model;
+mod operands;
+mod run;
+mod simd;
+mod slots;
+pub mod state;
+mod system;
+mod x87;
+
+pub use bus::Bus;
+pub use exec::Call;
+pub use model::Model;
+pub use run::{Stop, run};
+pub use state::Cpu;
+
+/// The engine, as set up for this front end.
+pub type Engine = retake_engine::Engine<Call>;
