@@ -1,5 +1,26 @@
 //! The chips of our boards. Each is a plain state struct that knows nothing of the processor or the host.
+//!
+//! Most are a [`Device`], which a board plugs in. The interrupt controllers are wired by the board itself.
 
+pub mod acpi_pm;
+mod calendar;
+pub mod chipset;
+mod device;
+pub mod fw_cfg;
+pub mod hpet;
+pub mod i8042;
+pub mod io_apic;
+pub mod local_apic;
+mod output;
+pub mod pci;
+pub mod pic;
+pub mod pit;
+mod ps2_keyboard;
+mod ps2_mouse;
+pub mod rtc;
 mod time;
+pub mod uart;
 
+pub use device::{Address, Context, Device, Signal, Space, Window, all_ones, require};
+pub use output::Output;
 pub use time::{Frequency, Time};

@@ -7,7 +7,6 @@ mod description;
 mod error;
 mod input;
 mod machine;
-mod output;
 mod state;
 mod step;
 
@@ -15,7 +14,6 @@ pub use description::{Architecture, Board, BootImages, Description, REVISION};
 pub use error::Error;
 pub use input::Input;
 pub use machine::{Machine, Shutdown, Stop};
-pub use output::Output;
-pub use retake_devices::Time;
+pub use retake_devices::{Output, Time};
 pub use state::{Epoch, PAGE_SIZE, Page, SavedState, StateHash};
 pub use step::Step;

@@ -1,0 +1,315 @@
+//! The 16550A serial port. It sends at once, whatever its divisor, and its modem lines are always up.
+//!
+//! The far end of the line is part of the state: a queue of the host's bytes, which never overruns the receiver and
+//! sends only to a guest that is listening. Drivers clear the FIFO and read it blindly while they probe, so a guest
+//! counts as listening once it has kept the receive interrupt enabled for a while, or polls the line status with no
+//! other access in between. The host's bytes in a FIFO that is cleared go back to the queue.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::pci::ConfigSpace;
+use crate::{Address, Context, Device, Time, Window, require};
+
+/// The ports and interrupts of COM1 to COM4.
+pub const PC_PORTS: [(u16, u8); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
+
+const QUEUE_SIZE: usize = 4096;
+const FIFO_SIZE: usize = 16;
+/// The pause before each burst, which leaves the guest time to do more than take interrupts.
+const BURST_GAP: Time = Time::from_micros(200);
+/// More reads of the line status in a row than a driver makes in order to send.
+const POLLS_OF_A_LISTENER: u8 = 4;
+
+const DATA: u16 = 0;
+const IER: u16 = 1;
+const IIR_FCR: u16 = 2;
+const LCR: u16 = 3;
+const MCR: u16 = 4;
+const LSR: u16 = 5;
+const MSR: u16 = 6;
+
+const IER_RECEIVED: u8 = 1 << 0;
+const IER_THR_EMPTY: u8 = 1 << 1;
+const IER_LINE_STATUS: u8 = 1 << 2;
+const IER_MODEM_STATUS: u8 = 1 << 3;
+const IIR_MODEM_STATUS: u8 = 0x00;
+const IIR_NONE: u8 = 0x01;
+const IIR_THR_EMPTY: u8 = 0x02;
+const IIR_RECEIVED: u8 = 0x04;
+const IIR_LINE_STATUS: u8 = 0x06;
+const IIR_TIMEOUT: u8 = 0x0c;
+const IIR_FIFOS_ENABLED: u8 = 0xc0;
+const FCR_ENABLE: u8 = 1 << 0;
+const FCR_CLEAR_RECEIVER: u8 = 1 << 1;
+const FCR_TRIGGER: u8 = 0xc0;
+const LCR_BREAK: u8 = 1 << 6;
+const LCR_DLAB: u8 = 1 << 7;
+const MCR_DTR: u8 = 1 << 0;
+const MCR_RTS: u8 = 1 << 1;
+const MCR_OUT1: u8 = 1 << 2;
+const MCR_OUT2: u8 = 1 << 3;
+const MCR_LOOP: u8 = 1 << 4;
+const LSR_DATA_READY: u8 = 1 << 0;
+const LSR_OVERRUN: u8 = 1 << 1;
+const LSR_BREAK: u8 = 1 << 4;
+const LSR_TRANSMITTER_EMPTY: u8 = 0x60;
+const LSR_FIFO_ERROR: u8 = 1 << 7;
+const MSR_CTS: u8 = 1 << 4;
+const MSR_DSR: u8 = 1 << 5;
+const MSR_RI: u8 = 1 << 6;
+const MSR_DCD: u8 = 1 << 7;
+
+/// A byte in the low bits, and these flags.
+type Character = u16;
+const BREAK: Character = 1 << 8;
+const LOOPED_BACK: Character = 1 << 9;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Uart {
+    #[serde(skip)]
+    number: u8,
+    divisor: [u8; 2],
+    ier: u8,
+    fcr: u8,
+    lcr: u8,
+    mcr: u8,
+    line_errors: u8,
+    modem_deltas: u8,
+    scratch: u8,
+    thr_empty_pending: bool,
+    fifo: VecDeque<Character>,
+    queue: VecDeque<Character>,
+    next_burst: Option<Time>,
+    polls: u8,
+    /// The guest dropped RTS to stop the flow. One that never raised it is not using flow control.
+    throttled: bool,
+}
+
+impl Uart {
+    /// COM1 to COM4 for `number` 0 to 3.
+    pub fn new(number: u8) -> Uart {
+        Uart { number, ..Uart::default() }
+    }
+
+    pub fn room(&self) -> usize {
+        QUEUE_SIZE.saturating_sub(self.queue.len() + self.fifo.len())
+    }
+
+    /// Queues as many of `bytes` as there is room for.
+    pub fn receive(&mut self, context: &mut dyn Context, bytes: &[u8]) {
+        self.queue.extend(bytes.iter().take(self.room()).map(|&byte| Character::from(byte)));
+        self.update(context);
+    }
+
+    pub fn receive_break(&mut self, context: &mut dyn Context) {
+        if self.room() > 0 {
+            self.queue.push_back(BREAK);
+        }
+        self.update(context);
+    }
+
+    fn wiring(&self) -> (u16, u8) {
+        PC_PORTS[usize::from(self.number) % PC_PORTS.len()]
+    }
+
+    fn fifo_enabled(&self) -> bool {
+        self.fcr & FCR_ENABLE != 0
+    }
+
+    fn capacity(&self) -> usize {
+        if self.fifo_enabled() { FIFO_SIZE } else { 1 }
+    }
+
+    fn looping(&self) -> bool {
+        self.mcr & MCR_LOOP != 0
+    }
+
+    fn can_take_burst(&self) -> bool {
+        self.fifo.is_empty() && !self.queue.is_empty() && !self.looping() && !self.throttled
+    }
+
+    fn take_burst(&mut self) {
+        let count = self.capacity().min(self.queue.len());
+        self.fifo.extend(self.queue.drain(..count));
+        self.reveal_break();
+    }
+
+    /// A break shows in the line status when its character reaches the top of the FIFO.
+    fn reveal_break(&mut self) {
+        if let Some(character) = self.fifo.front_mut().filter(|character| **character & BREAK != 0) {
+            *character = LOOPED_BACK;
+            self.line_errors |= LSR_BREAK;
+        }
+    }
+
+    fn loop_back(&mut self, character: Character) {
+        if self.fifo.len() >= self.capacity() {
+            self.line_errors |= LSR_OVERRUN;
+            if self.fifo_enabled() {
+                return;
+            }
+            self.clear_fifo();
+        }
+        self.fifo.push_back(character | LOOPED_BACK);
+        self.reveal_break();
+    }
+
+    fn clear_fifo(&mut self) {
+        for character in self.fifo.drain(..).rev().filter(|character| character & LOOPED_BACK == 0) {
+            self.queue.push_front(character);
+        }
+    }
+
+    fn modem_lines(&self) -> u8 {
+        if !self.looping() {
+            return MSR_CTS | MSR_DSR | MSR_DCD;
+        }
+        let wires = [(MCR_RTS, MSR_CTS), (MCR_DTR, MSR_DSR), (MCR_OUT1, MSR_RI), (MCR_OUT2, MSR_DCD)];
+        wires.iter().filter(|(output, _)| self.mcr & output != 0).map(|(_, input)| input).sum()
+    }
+
+    fn cause(&self) -> u8 {
+        let enabled = |bit: u8| self.ier & bit != 0;
+        if enabled(IER_LINE_STATUS) && self.line_errors != 0 {
+            IIR_LINE_STATUS
+        } else if enabled(IER_RECEIVED) && !self.fifo.is_empty() {
+            // Characters take no time on this line, so neither does the time-out.
+            let trigger = [1, 4, 8, 14][usize::from(self.fcr >> 6)];
+            if self.fifo.len() >= trigger { IIR_RECEIVED } else { IIR_TIMEOUT }
+        } else if enabled(IER_THR_EMPTY) && self.thr_empty_pending {
+            IIR_THR_EMPTY
+        } else if enabled(IER_MODEM_STATUS) && self.modem_deltas != 0 {
+            IIR_MODEM_STATUS
+        } else {
+            IIR_NONE
+        }
+    }
+
+    fn update(&mut self, context: &mut dyn Context) {
+        let listening = self.ier & IER_RECEIVED != 0 && self.can_take_burst();
+        self.next_burst = listening.then(|| self.next_burst.unwrap_or(context.now() + BURST_GAP));
+        context.set_irq(self.wiring().1, self.cause() != IIR_NONE);
+    }
+
+    fn read_line_status(&mut self) -> u8 {
+        self.polls = self.polls.saturating_add(1).min(POLLS_OF_A_LISTENER);
+        if self.polls == POLLS_OF_A_LISTENER && self.can_take_burst() {
+            self.take_burst();
+        }
+        let errors = std::mem::take(&mut self.line_errors);
+        let holds_break = errors & LSR_BREAK != 0 || self.fifo.iter().any(|character| character & BREAK != 0);
+        let fifo_error = if holds_break && self.fifo_enabled() { LSR_FIFO_ERROR } else { 0 };
+        errors | fifo_error | LSR_TRANSMITTER_EMPTY | if self.fifo.is_empty() { 0 } else { LSR_DATA_READY }
+    }
+
+    fn transmit(&mut self, context: &mut dyn Context, byte: u8) {
+        if self.looping() {
+            self.loop_back(byte.into());
+        } else {
+            context.output_serial(self.number, byte);
+        }
+        // The interrupt falls while the byte is held, which gives an edge-triggered controller its next edge.
+        self.thr_empty_pending = false;
+        self.update(context);
+        self.thr_empty_pending = true;
+    }
+
+    fn write_modem_control(&mut self, value: u8) {
+        let (old, old_lines) = (self.mcr, self.modem_lines());
+        self.mcr = value & 0x1f;
+        let changed = old_lines ^ self.modem_lines();
+        self.modem_deltas |= (changed & !MSR_RI | changed & old_lines & MSR_RI) >> 4;
+        let handshake = |mcr: u8| mcr & (MCR_DTR | MCR_RTS | MCR_LOOP);
+        self.throttled = handshake(value) == MCR_DTR && (self.throttled || handshake(old) == MCR_DTR | MCR_RTS);
+    }
+}
+
+impl Device for Uart {
+    fn windows(&self, _: &ConfigSpace) -> Vec<Window> {
+        vec![Window::byte_ports(self.wiring().0, 8)]
+    }
+
+    fn reset(&mut self, _: &mut dyn Context) {
+        const DIVISOR_9600_BAUD: [u8; 2] = [12, 0];
+        self.clear_fifo();
+        *self = Uart { queue: std::mem::take(&mut self.queue), divisor: DIVISOR_9600_BAUD, ..Uart::new(self.number) };
+    }
+
+    fn read(&mut self, context: &mut dyn Context, address: Address, _: u8) -> u64 {
+        let Address::Port(port) = address else { return 0xff };
+        let value = match port % 8 {
+            register @ (DATA | IER) if self.lcr & LCR_DLAB != 0 => self.divisor[usize::from(register)],
+            DATA => {
+                self.polls = 0;
+                let character = self.fifo.pop_front().unwrap_or(0);
+                self.reveal_break();
+                character as u8
+            }
+            IER => self.ier,
+            IIR_FCR => {
+                let cause = self.cause();
+                self.thr_empty_pending &= cause != IIR_THR_EMPTY;
+                cause | if self.fifo_enabled() { IIR_FIFOS_ENABLED } else { 0 }
+            }
+            LCR => self.lcr,
+            MCR => self.mcr,
+            LSR => self.read_line_status(),
+            MSR => self.modem_lines() | std::mem::take(&mut self.modem_deltas),
+            _ => self.scratch,
+        };
+        self.update(context);
+        value.into()
+    }
+
+    fn write(&mut self, context: &mut dyn Context, address: Address, _: u8, value: u64) {
+        let Address::Port(port) = address else { return };
+        let value = value as u8;
+        self.polls = 0;
+        match port % 8 {
+            register @ (DATA | IER) if self.lcr & LCR_DLAB != 0 => self.divisor[usize::from(register)] = value,
+            DATA => self.transmit(context, value),
+            IER => {
+                self.thr_empty_pending |= value & !self.ier & IER_THR_EMPTY != 0;
+                self.ier = value & 0x0f;
+            }
+            IIR_FCR => {
+                let value = if value & FCR_ENABLE != 0 { value } else { 0 };
+                if (value ^ self.fcr) & FCR_ENABLE != 0 || value & FCR_CLEAR_RECEIVER != 0 {
+                    self.clear_fifo();
+                }
+                self.fcr = value & (FCR_ENABLE | FCR_TRIGGER);
+            }
+            LCR => {
+                if self.looping() && value & !self.lcr & LCR_BREAK != 0 {
+                    self.loop_back(BREAK);
+                }
+                self.lcr = value;
+            }
+            MCR => self.write_modem_control(value),
+            LSR | MSR => {}
+            _ => self.scratch = value,
+        }
+        self.update(context);
+    }
+
+    fn deadline(&self) -> Time {
+        self.next_burst.unwrap_or(Time::NEVER)
+    }
+
+    fn on_timer(&mut self, context: &mut dyn Context) {
+        if self.can_take_burst() {
+            self.take_burst();
+        }
+        self.update(context);
+    }
+
+    fn check(&self, _: &Uart) -> Result<(), String> {
+        require(self.fifo.len() <= FIFO_SIZE && self.queue.len() <= QUEUE_SIZE, "too many bytes are queued")
+    }
+
+    fn inherit(&mut self, replaced: &mut Uart) {
+        self.number = replaced.number;
+    }
+}
