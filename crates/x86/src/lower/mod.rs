@@ -30,7 +30,8 @@ pub(crate) struct Lowering<'a, 'b> {
 
 pub(crate) fn decode(model: Model, mode: CodeMode, bytes: &[u8], block: &mut BlockBuilder<Call>) -> Decoded {
     let mut decoder = Decoder::with_ip(mode.code_size().bits(), bytes, block.offset().into(), DECODER_OPTIONS);
-    let instruction = decoder.decode();
+    let mut instruction = decoder.decode();
+    x87::keep_opcode(&mut instruction, bytes);
     let ran_out = decoder.last_error() == DecoderError::NoMoreBytes;
     if ran_out && bytes.len() < Exec::MAX_INSTRUCTION_BYTES {
         return Decoded::Truncated;
