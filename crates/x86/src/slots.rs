@@ -52,6 +52,9 @@ pub(crate) const fn xmm(number: usize) -> VectorReg {
     VectorReg(number as u8)
 }
 
+pub(crate) const VECTOR_TEMP: VectorReg = xmm(16);
+pub(crate) const VECTOR_TEMP2: VectorReg = xmm(17);
+
 /// The slot that holds a general register of any width.
 #[inline]
 pub(crate) fn of(register: Register) -> Reg {
