@@ -10,6 +10,7 @@ use crate::bus::Bus;
 use crate::fault::{Fault, Result};
 use crate::mode::{CodeMode, bounds};
 use crate::state::{Registers, Segment, SegmentName, System, X87, cr4, rflags};
+use crate::system::paging::Translations;
 use crate::{lower, slots};
 
 /// An instruction in Rust. It changes no register before the last thing that can fault. Unless it calls
@@ -47,6 +48,7 @@ pub(crate) struct Exec<'a> {
     pub bus: &'a mut dyn Bus,
     /// RFLAGS without the arithmetic flags, which the engine keeps.
     pub control_flags: u32,
+    pub translations: &'a mut Translations,
     first_step: u64,
 }
 
@@ -54,13 +56,14 @@ impl<'a> Exec<'a> {
     /// Moves a processor into the engine.
     pub fn enter(
         core: &'a mut Core,
+        translations: &'a mut Translations,
         registers: &Registers,
         system: &'a mut System,
         x87: &'a mut X87,
         bus: &'a mut dyn Bus,
     ) -> Self {
         let first_step = core.steps();
-        let mut exec = Exec { core, system, x87, bus, control_flags: 0, first_step };
+        let mut exec = Exec { core, system, x87, bus, control_flags: 0, translations, first_step };
         for number in 0..16 {
             exec[slots::general(number)] = registers.general[number];
             exec[slots::xmm(number)] = registers.xmm[number];
@@ -68,6 +71,7 @@ impl<'a> Exec<'a> {
         exec.set_mxcsr(registers.mxcsr);
         exec.set_rflags(registers.rflags);
         exec.refresh_segments();
+        exec.refresh_paging();
         exec.jump(registers.rip);
         exec
     }
@@ -102,6 +106,11 @@ impl<'a> Exec<'a> {
     pub fn refresh_segments(&mut self) {
         SegmentName::ALL.into_iter().for_each(|name| self.refresh_segment(name));
         self.refresh_mode();
+    }
+
+    /// Must follow a change of CR0, CR3, CR4 or EFER.
+    pub fn refresh_paging(&mut self) {
+        self.translations.follow(self.core, self.system);
     }
 
     #[inline]
@@ -234,7 +243,7 @@ impl Guest for Exec<'_> {
 
     #[inline]
     fn walk(&mut self, address: u64, access: Access, privilege: Privilege) -> Result<Mapping> {
-        crate::system::paging::walk(self, address, access, privilege)
+        self.translations.walk(self.core, address, access, privilege)
     }
 
     fn read_device(&mut self, address: u64, bytes: usize) -> u64 {

@@ -4,6 +4,7 @@
 //! which the interpreter and the JIT both call. A [`Cpu`] is the whole state of one processor, and [`run`] advances it.
 
 mod bus;
+mod cpu;
 mod exec;
 mod fault;
 mod integer;
@@ -19,10 +20,8 @@ mod system;
 mod x87;
 
 pub use bus::Bus;
+pub use cpu::{BootSegments, InvalidState};
 pub use exec::Call;
 pub use model::Model;
-pub use run::{Stop, run};
+pub use run::{Engine, Stop, run};
 pub use state::Cpu;
-
-/// The engine, as set up for this front end.
-pub type Engine = retake_engine::Engine<Call>;

@@ -1,9 +1,40 @@
 //! Runs a processor for a number of steps.
 
-use crate::Engine;
+use std::ops::{Deref, DerefMut};
+
+use retake_engine::{OutOfMemory, Tier};
+
 use crate::bus::Bus;
-use crate::exec::Exec;
+use crate::exec::{Call, Exec};
 use crate::state::Cpu;
+use crate::system::paging::Translations;
+
+/// The engine, as set up for this front end. The processors of a machine share one.
+pub struct Engine {
+    shared: retake_engine::Engine<Call>,
+    translations: Translations,
+}
+
+impl Engine {
+    /// As [`retake_engine::Engine::new`].
+    pub fn new(ram_bytes: usize, tier: Tier) -> Result<Engine, OutOfMemory> {
+        Ok(Engine { shared: retake_engine::Engine::new(ram_bytes, tier)?, translations: Translations::default() })
+    }
+}
+
+impl Deref for Engine {
+    type Target = retake_engine::Engine<Call>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.shared
+    }
+}
+
+impl DerefMut for Engine {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.shared
+    }
+}
 
 /// Why [`run`] returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +55,9 @@ pub enum Stop {
 /// Takes at most `budget` steps, and returns how many it took.
 pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, skip_breakpoint: bool) -> (u64, Stop) {
     engine.core.set_budget(budget);
-    let mut exec = Exec::enter(&mut engine.core, &cpu.registers, &mut cpu.system, &mut cpu.x87, bus);
-    let _ = (engine.code.run(&mut exec), skip_breakpoint);
+    let Engine { shared, translations } = engine;
+    let mut exec = Exec::enter(&mut shared.core, translations, &cpu.registers, &mut cpu.system, &mut cpu.x87, bus);
+    let _ = (shared.code.run(&mut exec), skip_breakpoint);
     let steps = exec.elapsed();
     exec.leave(&mut cpu.registers);
     (steps, Stop::Yield)

@@ -25,6 +25,7 @@ pub mod rflags {
     pub const VIP: u32 = 1 << 20;
     pub const ID: u32 = 1 << 21;
     pub const ARITHMETIC: u32 = CF | PF | AF | ZF | SF | OF;
+    pub const DEFINED: u32 = ARITHMETIC | TF | IF | DF | IOPL | NT | RF | VM | AC | VIF | VIP | ID;
 }
 
 pub mod cr0 {
@@ -39,6 +40,7 @@ pub mod cr0 {
     pub const NW: u64 = 1 << 29;
     pub const CD: u64 = 1 << 30;
     pub const PG: u64 = 1 << 31;
+    pub const DEFINED: u64 = PE | MP | EM | TS | ET | NE | WP | AM | NW | CD | PG;
 }
 
 pub mod cr4 {
@@ -51,6 +53,27 @@ pub mod cr4 {
     pub const PCE: u64 = 1 << 8;
     pub const OSFXSR: u64 = 1 << 9;
     pub const OSXMMEXCPT: u64 = 1 << 10;
+    pub const SMEP: u64 = 1 << 20;
+}
+
+pub mod dr6 {
+    /// B0 to B3.
+    pub const HITS: u32 = 0xf;
+    pub const BD: u32 = 1 << 13;
+    pub const BS: u32 = 1 << 14;
+    pub const BT: u32 = 1 << 15;
+    pub const DEFINED: u32 = HITS | BD | BS | BT;
+    pub const ALWAYS_SET: u32 = 0xffff_0ff0;
+}
+
+pub mod dr7 {
+    /// L0 to L3 and G0 to G3.
+    pub const ENABLES: u32 = 0xff;
+    /// L0 to L3 and LE.
+    pub const LOCAL_ENABLES: u32 = 0x155;
+    pub const ALWAYS_SET: u32 = 1 << 10;
+    pub const GD: u32 = 1 << 13;
+    pub const DEFINED: u32 = 0xffff_23ff;
 }
 
 pub mod efer {
@@ -77,6 +100,10 @@ pub mod attributes {
     /// D/B.
     pub const BIG: u16 = 1 << 14;
     pub const GRANULARITY: u16 = 1 << 15;
+    /// The type, with S.
+    pub const KIND: u16 = 0x1f;
+    pub const WRITABLE_DATA: u16 = PRESENT | NOT_SYSTEM | READ_WRITE | ACCESSED;
+    pub const READABLE_CODE: u16 = WRITABLE_DATA | CODE;
 }
 
 /// The segment registers, in the order of their encoding.
@@ -108,6 +135,17 @@ impl Segment {
     #[inline]
     pub fn has(&self, attribute: u16) -> bool {
         self.attributes & attribute != 0
+    }
+
+    #[inline]
+    pub fn dpl(&self) -> u8 {
+        (self.attributes >> 5 & 3) as u8
+    }
+
+    /// A segment of 4 GiB at zero, whose privilege is the selector's.
+    #[inline]
+    pub(crate) fn flat(selector: u16, kind: u16) -> Segment {
+        Segment { selector, base: 0, limit: u32::MAX, attributes: kind | attributes::GRANULARITY | (selector & 3) << 5 }
     }
 }
 
@@ -151,6 +189,82 @@ pub struct System {
     pub cr3: u64,
     pub cr4: u64,
     pub efer: u64,
+    pub debug: DebugRegisters,
+    pub msrs: Msrs,
+    /// The initial APIC ID. Processor 0 is the bootstrap processor.
+    pub apic_id: u8,
+    /// How many processors the machine has.
+    pub processors: u8,
+    pub activity: Activity,
+    pub shadow: Shadow,
+    pub nmi_pending: bool,
+    /// From the delivery of an NMI to the next IRET.
+    pub nmi_blocked: bool,
+    /// A20M#: bit 20 of physical addresses is forced to zero.
+    pub a20_masked: bool,
+    /// The last step was an iteration of the REP instruction that the next step continues.
+    pub rep_in_progress: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Activity {
+    #[default]
+    Running,
+    Halted,
+    WaitingForStartUp,
+    /// After a triple fault, until INIT or a reset.
+    Shutdown,
+}
+
+/// What the last instruction holds off until the next one is done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shadow {
+    #[default]
+    None,
+    /// Interrupts.
+    Sti,
+    /// Interrupts and debug exceptions.
+    MovSs,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DebugRegisters {
+    /// DR0 to DR3.
+    pub addresses: [u64; 4],
+    pub dr6: u32,
+    pub dr7: u32,
+    /// The causes, as bits of DR6, of a debug trap that follows the current instruction.
+    pub pending: u32,
+}
+
+/// The model-specific registers that are kept nowhere else.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Msrs {
+    pub star: u64,
+    pub lstar: u64,
+    pub cstar: u64,
+    pub fmask: u64,
+    pub kernel_gs_base: u64,
+    pub sysenter_cs: u64,
+    pub sysenter_esp: u64,
+    pub sysenter_eip: u64,
+    /// What the time-stamp counter is ahead of the board's.
+    pub tsc_offset: u64,
+    pub tsc_aux: u64,
+    pub pat: u64,
+    pub mtrr_default_type: u64,
+    pub mtrr_fixed: [u64; 11],
+    /// Eight pairs of base and mask.
+    pub mtrr_variable: [u64; 16],
+    pub mcg_status: u64,
+    pub mcg_control: u64,
+    pub mc_control: [u64; 4],
+    /// Intel's IA32_MISC_ENABLE.
+    pub misc_enable: u64,
+    /// AMD's HWCR.
+    pub hardware_configuration: u64,
 }
 
 impl System {
@@ -159,9 +273,15 @@ impl System {
         &self.segments[name as usize]
     }
 
+    /// Whether long mode is active, for 64-bit code or in compatibility mode.
+    #[inline]
+    pub fn is_long_mode(&self) -> bool {
+        self.efer & efer::LMA != 0
+    }
+
     /// Whether the processor runs 64-bit code.
     #[inline]
     pub fn is_64_bit(&self) -> bool {
-        self.efer & efer::LMA != 0 && self.segment(SegmentName::Cs).has(attributes::LONG)
+        self.is_long_mode() && self.segment(SegmentName::Cs).has(attributes::LONG)
     }
 }

@@ -1,5 +1,6 @@
 //! System instructions, segmentation, interrupts and paging.
 
+pub(crate) mod descriptor;
 pub(crate) mod paging;
 
 use iced_x86::Instruction;
