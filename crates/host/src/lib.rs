@@ -1,0 +1,29 @@
+//! The host's ends of a machine: the terminal, signals and character back ends.
+//!
+//! Each end has threads of its own and meets the machine's thread only at a queue, so the machine never waits
+//! for the host.
+
+mod backend;
+mod console;
+mod inbox;
+mod options;
+mod outbox;
+mod pty;
+mod signals;
+mod socket;
+mod terminal;
+
+pub use backend::{Backend, CharDevice, OpenError};
+pub use console::{Console, ConsoleMode};
+pub use inbox::{Inbox, Received};
+pub use options::{OptionError, OptionList};
+pub use outbox::Outbox;
+pub use signals::on_termination;
+pub use socket::{Address, Listener, Socket, Stream};
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// The queues here are valid after every statement, so a panic elsewhere is no reason to refuse them.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

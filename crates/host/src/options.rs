@@ -1,0 +1,67 @@
+//! QEMU's option lists: `first,key=value,flag`, where `,,` is a comma. Every key must be claimed, so none is
+//! silently dropped.
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct OptionError(pub String);
+
+#[derive(Debug)]
+pub struct OptionList(Vec<(String, Option<String>)>);
+
+impl OptionList {
+    /// A first item without `=` is the value of `implied`, if that is given.
+    pub fn parse(text: &str, implied: Option<&str>) -> Self {
+        let mut items = vec![String::new()];
+        let mut characters = text.chars().peekable();
+        while let Some(character) = characters.next() {
+            match items.last_mut() {
+                Some(item) if character != ',' || characters.next_if_eq(&',').is_some() => item.push(character),
+                _ => items.push(String::new()),
+            }
+        }
+        let pair = |(index, item): (usize, String)| match (item.split_once('='), implied) {
+            (Some((key, value)), _) => (key.to_owned(), Some(value.to_owned())),
+            (None, Some(key)) if index == 0 => (key.to_owned(), Some(item)),
+            (None, _) => (item, None),
+        };
+        Self(items.into_iter().enumerate().filter(|(_, item)| !item.is_empty()).map(pair).collect())
+    }
+
+    /// Claims `key`. The last value wins, and a bare key reads as `on`.
+    pub fn take(&mut self, key: &str) -> Option<String> {
+        let last = self.0.extract_if(.., |(name, _)| name == key).last();
+        last.map(|(_, value)| value.unwrap_or_else(|| "on".into()))
+    }
+
+    /// Claims a switch, written `key`, `nokey` or `key=on|off`.
+    pub fn switch(&mut self, key: &str) -> Result<Option<bool>, OptionError> {
+        if self.take(&format!("no{key}")).is_some() {
+            return Ok(Some(false));
+        }
+        match self.take(key).as_deref() {
+            None => Ok(None),
+            Some("on" | "yes" | "true") => Ok(Some(true)),
+            Some("off" | "no" | "false") => Ok(Some(false)),
+            Some(other) => Err(OptionError(format!("{key} is on or off, not {other:?}"))),
+        }
+    }
+
+    /// Refuses the first key that nobody claimed.
+    pub fn finish(self) -> Result<(), OptionError> {
+        self.0.first().map_or(Ok(()), |(key, _)| Err(OptionError(format!("{key:?} is not supported"))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_are_claimed_or_refused() {
+        let mut list = OptionList::parse("a,,b,server,nowait,file=x=y,file=z,odd=1", Some("path"));
+        assert_eq!(list.take("path").as_deref(), Some("a,b"));
+        assert_eq!((list.switch("server"), list.switch("wait")), (Ok(Some(true)), Ok(Some(false))));
+        assert_eq!(list.take("file").as_deref(), Some("z"));
+        assert_eq!(list.finish().unwrap_err().0, "\"odd\" is not supported");
+    }
+}

@@ -1,0 +1,34 @@
+//! Turns the signals that ask a process to end into an orderly exit, so that a recording gets its ending.
+
+use std::io;
+use std::thread;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+/// Calls `quit` with the first SIGINT, SIGTERM or SIGHUP. Another SIGINT or SIGTERM ends the process at once.
+/// A file that outgrows its size limit gives an error from then on, not a fatal signal.
+pub fn on_termination(quit: impl FnOnce(i32) + Send + 'static) -> io::Result<()> {
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)))?;
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        let mut signals = signals.forever();
+        signals.next().map(quit);
+        // A closing terminal and its shell each send a SIGHUP.
+        if let Some(signal) = signals.find(|&signal| signal != SIGHUP) {
+            crate::terminal::restore();
+            let _ = signal_hook::low_level::emulate_default_handler(signal);
+        }
+    })?;
+    Ok(())
+}
+
+/// Whether our parent, such as nohup, asked for `signal` to be ignored.
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: with no new action, sigaction only fills in `current`, for which zeros are valid.
+    unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut current) == 0 && current.sa_sigaction == libc::SIG_IGN
+    }
+}
