@@ -51,6 +51,11 @@ impl Machine {
         todo!()
     }
 
+    /// Turns the JIT on or off, which the guest cannot see.
+    pub fn set_jit(&mut self, enabled: bool) {
+        todo!()
+    }
+
     pub fn description(&self) -> &Description {
         todo!()
     }

@@ -1,0 +1,50 @@
+//! Saves a stretch of a recording as a recording of its own. Its steps keep their numbers.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use retake_machine::Step;
+use retake_recording::{Ending, Event, LogReader};
+
+use crate::error::InFile;
+use crate::session::Timeline;
+use crate::source::{final_hash, short_hashes};
+use crate::{Error, Session, Source, recorder};
+
+impl Session {
+    /// Writes the stretch between two positions of a replay to `path`, and leaves the machine at `from`.
+    pub fn cut(&mut self, from: Step, to: Step, path: &Path) -> Result<(), Error> {
+        let Timeline::Replay(replay) = &self.timeline else { return Err(Error::NOT_REPLAYING) };
+        let source = replay.source.clone();
+        source.check_within(from).and(source.check_within(to))?;
+        if to <= from {
+            return Err(Error::Refused("a cut must end after it starts"));
+        }
+        source.refuse_to_replace(path)?;
+        // Both ends are visited before anything is written, so that a divergence leaves no file.
+        self.reach(to)?;
+        let (last_hash, last_time) = (self.machine.hash(), self.machine.time());
+        self.reach(from)?;
+        let (mut writer, _) = recorder::create(path, &mut self.machine, &self.origin)?;
+        let mut log = LogReader::new(source.recording.clone(), from.0);
+        let mut earliest = from.0;
+        while let Some(entry) = log.take().in_file(&source.path)?.filter(|entry| (earliest..to.0).contains(&entry.step))
+        {
+            writer.event(entry.step, &entry.event).in_file(path)?;
+            earliest = entry.step;
+        }
+        writer.event(to.0, &Event::Hashes(short_hashes(&last_hash))).in_file(path)?;
+        let guest_nanoseconds = (last_time - self.machine.time()).as_nanos();
+        writer.finish(to.0, Ending { final_hash: final_hash(&last_hash), guest_nanoseconds }).in_file(path)
+    }
+}
+
+impl Source {
+    pub(crate) fn refuse_to_replace(&self, path: &Path) -> Result<(), Error> {
+        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+        if identity(path).is_some_and(|new| Some(new) == identity(&self.path)) {
+            return Err(Error::Refused("the output would replace the recording that it is made from"));
+        }
+        Ok(())
+    }
+}

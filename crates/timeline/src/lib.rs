@@ -1,0 +1,30 @@
+//! Runs a machine live, records it, replays it and travels in its history.
+//!
+//! A [`Session`] owns one machine and runs it on the calling thread, in slices of a few milliseconds. Other threads
+//! reach it through a [`Handle`], whose calls run between slices. Going backwards is a thin layer over replay:
+//! restore a checkpoint, then run forwards.
+
+mod checkpoints;
+mod cut;
+mod error;
+mod handle;
+mod index;
+mod live;
+mod pacer;
+mod recorder;
+mod replay;
+mod session;
+mod settings;
+mod snapshots;
+mod source;
+mod travel;
+mod verify;
+
+pub use error::{Divergence, Error};
+pub use handle::{Ended, Event, Handle, Pause};
+pub use session::{Arrival, Exit, Mode, Session, TrapFilter};
+pub use settings::{Engine, Pacing, Settings};
+pub use snapshots::Snapshot;
+pub use source::{Source, Summary};
+pub use travel::Search;
+pub use verify::verify;

@@ -1,0 +1,67 @@
+//! The host's choices. None of them changes a replay.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use retake_machine::Machine;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Engine {
+    #[default]
+    Jit,
+    Interpreter,
+}
+
+impl Engine {
+    pub(crate) fn select(self, machine: &mut Machine) {
+        machine.set_jit(self == Self::Jit);
+    }
+}
+
+impl fmt::Display for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::Jit && cfg!(target_arch = "x86_64") { "jit" } else { "interpreter" })
+    }
+}
+
+/// How a live machine's clock relates to the wall's.
+#[derive(Clone, Copy, Debug)]
+pub struct Pacing {
+    /// Change the cost of a step to keep the two clocks together: `shift=auto`.
+    pub adjust_step_cost: bool,
+    /// Idle waits take wall time: `sleep=on`.
+    pub sleep: bool,
+}
+
+impl Default for Pacing {
+    fn default() -> Self {
+        Self { adjust_step_cost: true, sleep: true }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub engine: Engine,
+    pub pacing: Pacing,
+    /// The most bytes that a recording's index may take on disk. With 0, no index is read or written.
+    pub index_budget: u64,
+    /// The most bytes that checkpoints may take in memory.
+    pub memory_budget: u64,
+    /// Where a live machine keeps its snapshots.
+    pub snapshot_file: Option<PathBuf>,
+    /// A shutdown pauses a live machine instead of ending the session.
+    pub stay_after_shutdown: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            engine: Engine::default(),
+            pacing: Pacing::default(),
+            index_budget: 4 << 30,
+            memory_budget: 2 << 30,
+            snapshot_file: None,
+            stay_after_shutdown: false,
+        }
+    }
+}

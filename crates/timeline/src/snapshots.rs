@@ -1,0 +1,252 @@
+//! Named snapshots, which outlive the process.
+//!
+//! On a recording's timeline a snapshot is only a name for a position: in the log if it was taken while recording,
+//! and in a file beside the recording if it was taken in a replay. A live machine that is not being recorded has no
+//! history to return to, so its snapshots hold its state, each as the difference from the one before.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::thread;
+
+use retake_machine::{Epoch, Machine, PAGE_SIZE, Step, Time};
+use retake_recording::{Blobs, Checkpoint, Event, LogReader, NewCheckpoint, PageBatch, Store};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::error::InFile;
+use crate::index::copy_pages;
+use crate::session::Timeline;
+use crate::source::{ImageBlobs, beside, from_cbor, to_cbor, unix_time};
+use crate::{Error, Session, Settings, Source};
+
+const MAX_NAME_BYTES: usize = 255;
+/// The most that are read from a recording.
+const MAX_BOOKMARKS: usize = 10_000;
+const LIVE_OWNER: &[u8] = b"snapshots";
+const NO_LIMIT: u64 = u64::MAX;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub name: String,
+    pub step: Step,
+    /// When it was taken, in seconds since 1970, and the guest's clock then. A recording's log keeps neither.
+    pub taken: Option<(u64, Time)>,
+}
+
+impl Snapshot {
+    fn of(about: &NewCheckpoint) -> Self {
+        let taken = Some((about.created, Time::from_nanos(about.guest_nanoseconds)));
+        Self { name: about.name.clone().unwrap_or_default(), step: Step(about.step), taken }
+    }
+}
+
+impl Session {
+    /// Names the present state. An older snapshot of that name is replaced.
+    pub fn save_snapshot(&mut self, name: &str) -> Result<(), Error> {
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+            return Err(Error::Refused("a snapshot's name has 1 to 255 bytes and no control characters"));
+        }
+        let about = NewCheckpoint {
+            step: self.position().0,
+            name: Some(name.into()),
+            created: unix_time().as_secs(),
+            guest_nanoseconds: self.machine.time().as_nanos(),
+            ..NewCheckpoint::default()
+        };
+        match &mut self.timeline {
+            Timeline::Replay(replay) => {
+                let (store, path) = replay.source.names_beside()?;
+                store.commit(&about, &[], &[], NO_LIMIT).in_file(&path)?;
+                replay.checkpoints.take(&mut self.machine);
+            }
+            Timeline::Live(live) => match &mut live.recorder {
+                Some(recorder) => {
+                    recorder.event(&self.machine, &Event::Bookmark(name.into()))?;
+                    recorder.bookmarks.retain(|older| older.name != name);
+                    recorder.bookmarks.push(Snapshot::of(&about));
+                }
+                None => live.snapshots.save(&mut self.machine, about, &self.settings)?,
+            },
+        }
+        Ok(())
+    }
+
+    /// Returns to a snapshot. A machine that was running goes on from there.
+    pub fn load_snapshot(&mut self, name: &str) -> Result<(), Error> {
+        match &mut self.timeline {
+            Timeline::Live(live) if live.recorder.is_some() => {
+                Err(Error::Refused("a recording has one history: end it before loading a snapshot"))
+            }
+            Timeline::Live(live) => {
+                live.snapshots.load(&mut self.machine, name, &self.settings)?;
+                self.restart_clock();
+                Ok(())
+            }
+            Timeline::Replay(_) => {
+                let (step, running) = (self.find_snapshot(name)?.step, self.is_running());
+                self.reach(step)?;
+                if running {
+                    self.resume();
+                }
+                Ok(())
+            }
+        }
+    }
+
+    pub fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
+        let snapshot = self.find_snapshot(name)?;
+        match &mut self.timeline {
+            Timeline::Live(live) if live.recorder.is_none() => live.snapshots.delete(name, &self.settings),
+            Timeline::Replay(replay) if snapshot.taken.is_some() => {
+                let (store, path) = replay.source.names_beside()?;
+                store.forget(name).in_file(&path)
+            }
+            _ => Err(Error::Refused("that snapshot is part of the recording")),
+        }
+    }
+
+    /// The snapshots, in the order of their positions.
+    pub fn snapshots(&mut self) -> Result<Vec<Snapshot>, Error> {
+        let mut snapshots = match &mut self.timeline {
+            Timeline::Replay(replay) => replay.source.snapshots()?,
+            Timeline::Live(live) => match &live.recorder {
+                Some(recorder) => recorder.bookmarks.clone(),
+                None => live.snapshots.list(&self.settings)?.iter().map(|saved| Snapshot::of(&saved.about)).collect(),
+            },
+        };
+        snapshots.sort_by_key(|snapshot| snapshot.step);
+        Ok(snapshots)
+    }
+
+    fn find_snapshot(&mut self, name: &str) -> Result<Snapshot, Error> {
+        self.snapshots()?
+            .into_iter()
+            .find(|snapshot| snapshot.name == name)
+            .ok_or_else(|| Error::NoSnapshot(name.into()))
+    }
+}
+
+impl Source {
+    /// The names given in replays. Those left from an earlier recording of this name are dropped.
+    fn names_beside(&self) -> Result<(Store, PathBuf), Error> {
+        let path = beside(&self.path, "snapshots");
+        Ok((Store::open_cache(&path, &self.recording.manifest().id).in_file(&path)?, path))
+    }
+
+    fn snapshots(&self) -> Result<Vec<Snapshot>, Error> {
+        let (mut log, mut all) = (LogReader::new(self.recording.clone(), 0), BTreeMap::new());
+        while let Some(entry) = log.take().in_file(&self.path)?.filter(|_| all.len() < MAX_BOOKMARKS) {
+            if let Event::Bookmark(name) = entry.event
+                && name.len() <= MAX_NAME_BYTES
+            {
+                all.insert(name.clone(), Snapshot { name, step: Step(entry.step), taken: None });
+            }
+        }
+        if beside(&self.path, "snapshots").exists() {
+            let later = self.names_beside()?.0.named().into_iter().map(|saved| Snapshot::of(&saved.about));
+            all.extend(later.map(|snapshot| (snapshot.name.clone(), snapshot)));
+        }
+        Ok(all.into_values().collect())
+    }
+}
+
+/// A live machine's snapshots. The file is opened when it is first needed.
+#[derive(Default)]
+pub(crate) struct SnapshotFile {
+    store: Option<Store>,
+    /// The latest snapshot that the machine was at, and the epoch in which it was.
+    anchor: (Option<usize>, Epoch),
+}
+
+impl SnapshotFile {
+    fn open<'a>(&mut self, settings: &'a Settings) -> Result<(&Store, &'a Path), Error> {
+        let path =
+            settings.snapshot_file.as_deref().ok_or(Error::Refused("this machine has no place for snapshots"))?;
+        let store = match self.store.take().filter(Store::is_writable) {
+            Some(store) => store,
+            None => {
+                self.anchor = Default::default();
+                path.parent().map_or(Ok(()), std::fs::create_dir_all).in_file(path)?;
+                Store::open(path, LIVE_OWNER).in_file(path)?
+            }
+        };
+        Ok((self.store.insert(store), path))
+    }
+
+    fn list(&mut self, settings: &Settings) -> Result<Vec<std::sync::Arc<Checkpoint>>, Error> {
+        if !settings.snapshot_file.as_deref().is_some_and(Path::exists) {
+            return Ok(Vec::new());
+        }
+        Ok(self.open(settings)?.0.named())
+    }
+
+    fn save(&mut self, machine: &mut Machine, about: NewCheckpoint, settings: &Settings) -> Result<(), Error> {
+        self.open(settings)?;
+        let (parent, since) = self.anchor;
+        let (store, path) = self.open(settings)?;
+        let pages = put_in_parallel(store, machine, &machine.pages_written_since(since)).in_file(path)?;
+        let about = NewCheckpoint { parent, machine: fingerprint(machine), ..about };
+        let id = store.commit(&about, &pages, &to_cbor(&machine.save()), NO_LIMIT).in_file(path)?;
+        self.anchor = (Some(id), machine.new_epoch());
+        Ok(())
+    }
+
+    fn load(&mut self, machine: &mut Machine, name: &str, settings: &Settings) -> Result<(), Error> {
+        let named = |saved: &std::sync::Arc<Checkpoint>| saved.about.name.as_deref() == Some(name);
+        let saved = self.list(settings)?.into_iter().find(named).ok_or_else(|| Error::NoSnapshot(name.into()))?;
+        if saved.about.machine != fingerprint(machine) {
+            return Err(Error::Refused("that snapshot is of a machine with other options or boot files"));
+        }
+        let (store, path) = self.open(settings)?;
+        let layout = store.layout(&saved, machine.page_count()).in_file(path)?;
+        let mut page = [0; PAGE_SIZE];
+        // Everything is read once before anything changes, so that damage leaves the machine as it was.
+        layout.iter().flatten().try_for_each(|&slot| store.read_page(slot, &mut page)).in_file(path)?;
+        machine.restore(&from_cbor(&store.state(&saved).in_file(path)?, path, "saved state")?)?;
+        for number in machine.pages_written_since(Epoch::START).into_iter().filter(|&number| layout[number].is_none()) {
+            machine.restore_page(number, &[0; PAGE_SIZE])?;
+        }
+        for (number, slot) in layout.iter().enumerate().filter_map(|(number, slot)| Some((number, (*slot)?))) {
+            store.read_page(slot, &mut page).in_file(path)?;
+            machine.restore_page(number, &page)?;
+        }
+        self.anchor = (Some(saved.id), machine.new_epoch());
+        Ok(())
+    }
+
+    fn delete(&mut self, name: &str, settings: &Settings) -> Result<(), Error> {
+        let (store, path) = self.open(settings)?;
+        store.forget(name).in_file(path)?;
+        if store.named().is_empty() {
+            std::fs::remove_file(path).in_file(path)?;
+            self.store = None;
+        }
+        Ok(())
+    }
+}
+
+type Placed = Vec<(u32, Option<retake_recording::Slot>)>;
+
+/// Stores pages on every core, since the user is waiting.
+fn put_in_parallel(store: &Store, machine: &Machine, numbers: &[usize]) -> Result<Placed, retake_recording::Error> {
+    let workers = thread::available_parallelism().map_or(1, usize::from);
+    let (batches, queue) = std::sync::mpsc::sync_channel::<PageBatch>(workers);
+    let queue = std::sync::Mutex::new(queue);
+    let work = || -> Vec<_> {
+        std::iter::from_fn(|| queue.lock().ok()?.recv().ok()).map(|batch| store.put_pages(&batch, NO_LIMIT)).collect()
+    };
+    thread::scope(|scope| {
+        let workers: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
+        for numbers in numbers.chunks(PageBatch::CAPACITY) {
+            let _ = batches.send(copy_pages(machine, numbers, PageBatch::default()));
+        }
+        drop(batches);
+        let results = workers.into_iter().flat_map(|worker| worker.join().expect("storing pages does not panic"));
+        Ok(results.collect::<Result<Vec<_>, _>>()?.concat())
+    })
+}
+
+/// Tells machines apart by their description and boot images.
+fn fingerprint(machine: &Machine) -> u64 {
+    let (description, images) = (to_cbor(machine.description()), ImageBlobs(machine.images().clone()));
+    images.contents().into_iter().chain([&description[..]]).fold(0, |seed, bytes| xxh3_64_with_seed(bytes, seed))
+}
