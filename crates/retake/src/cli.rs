@@ -1,0 +1,128 @@
+//! The grammar of our own commands.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Args, Parser, Subcommand};
+
+use crate::report::{self, Usage};
+use crate::size;
+
+/// Records a whole machine, replays it exactly, and debugs it backwards.
+#[derive(Parser)]
+#[command(name = "retake", version, after_help = "FILE defaults to the latest recording.")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub budgets: Budgets,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Checkpoints")]
+pub struct Budgets {
+    /// The most disk space for a recording's index; 0 turns it off [default: 4G]
+    #[arg(long, global = true, env = "RETAKE_INDEX_BUDGET", value_name = "SIZE", value_parser = size::bytes)]
+    pub index_budget: Option<u64>,
+    /// The most memory for checkpoints [default: 2G]
+    #[arg(long, global = true, env = "RETAKE_MEMORY_BUDGET", value_name = "SIZE", value_parser = size::bytes)]
+    pub memory_budget: Option<u64>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Record a short story in the default guest, replay it, and show that both agree
+    Demo,
+    /// Record a machine, with its serial console on the terminal
+    Record {
+        /// Where to write the recording [default: a new file in ~/.local/share/retake]
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        #[command(flatten)]
+        machine: MachineOptions,
+    },
+    /// Run a machine, not recording until the monitor says so
+    Run {
+        /// Start from a snapshot of this machine
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<String>,
+        #[command(flatten)]
+        machine: MachineOptions,
+    },
+    /// Replay a recording, with the guest's console on standard output
+    Replay { file: Option<PathBuf> },
+    /// Replay quietly and check every hash
+    Verify { file: Option<PathBuf> },
+    /// Describe a recording without replaying it
+    Info {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        file: Option<PathBuf>,
+    },
+    /// Save a stretch of a recording as a recording of its own
+    Cut {
+        file: Option<PathBuf>,
+        /// The first step [default: the start]
+        #[arg(long, value_name = "STEP")]
+        from: Option<u64>,
+        /// The last step [default: the end]
+        #[arg(long, value_name = "STEP")]
+        to: Option<u64>,
+        #[arg(short, long, value_name = "OUT")]
+        output: PathBuf,
+    },
+    /// Go live from a step of a recording, recording the new history
+    Branch {
+        file: Option<PathBuf>,
+        #[arg(long, value_name = "STEP")]
+        at: u64,
+        #[arg(short, long, value_name = "OUT")]
+        output: PathBuf,
+    },
+    /// Take QEMU's command line for a 64-bit PC
+    #[command(name = "system-x86_64", disable_help_flag = true)]
+    SystemX86_64(QemuWords),
+}
+
+#[derive(Args)]
+pub struct QemuWords {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "QEMU-OPTION")]
+    pub words: Vec<OsString>,
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Machine")]
+pub struct MachineOptions {
+    /// A Linux bzImage [default: Debian's kernel with a busybox shell]
+    #[arg(long, value_name = "FILE")]
+    pub kernel: Option<PathBuf>,
+    #[arg(long, value_name = "FILE")]
+    pub initrd: Option<PathBuf>,
+    /// The kernel's command line; console=ttyS0 is added unless it names a console
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub append: Option<String>,
+    /// The guest's RAM, in MiB or with a suffix [default: 512]
+    #[arg(short, long, value_name = "SIZE", value_parser = size::mebibytes)]
+    pub memory: Option<u32>,
+    /// qemu64, Nehalem or max [default: max]
+    #[arg(long, value_name = "MODEL")]
+    pub cpu: Option<String>,
+    /// Stop when the guest resets
+    #[arg(long)]
+    pub no_reboot: bool,
+}
+
+/// Prints help as it is, and a mistake as one line.
+pub fn explain(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        let _ = error.print();
+        return ExitCode::from(error.exit_code() as u8);
+    }
+    let text = error.to_string();
+    let said = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more information"));
+    let line = said.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ");
+    report::conclude(Err(Usage(format!("{} (see --help)", line.trim_start_matches("error: "))).into()))
+}

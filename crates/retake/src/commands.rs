@@ -1,0 +1,125 @@
+//! What our own commands do.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use retake_host::ConsoleMode;
+use retake_machine::{Architecture, BootImages, Description, Step};
+use retake_timeline::{Engine, Exit, Session, Settings, Source};
+
+use crate::cli::{Budgets, Cli, Command, MachineOptions};
+use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
+use crate::report::{Progress, Usage, answer, tell};
+use crate::{demo, guest, images, info, places, qemu};
+
+pub fn execute(cli: Cli) -> Result<()> {
+    let settings = settings(&cli.budgets)?;
+    match cli.command {
+        Command::Demo => demo::run(settings),
+        Command::Record { output, machine } => {
+            let record = Some(output.map_or(Destination::Unnamed("machine"), Destination::File));
+            interact(Launch { record, ..interactive() }, &mut boot(machine, settings)?)
+        }
+        Command::Run { snapshot, machine } => {
+            interact(Launch { load: snapshot, ..interactive() }, &mut boot(machine, settings)?)
+        }
+        Command::Replay { file } => replay(&open(file)?, settings),
+        Command::Verify { file } => verify(&open(file)?, &settings),
+        Command::Info { json, file } => info::show(&places::named_or_latest(file)?, json),
+        Command::Cut { file, from, to, output } => {
+            let source = open(file)?;
+            let (first, last) = source.history().into_inner();
+            traveller(source, settings)?.cut(from.map_or(first, Step), to.map_or(last, Step), &output)?;
+            places::note_latest(&output);
+            Ok(())
+        }
+        Command::Branch { file, at, output } => {
+            let mut session = traveller(open(file)?, settings)?;
+            session.reach(Step(at))?;
+            session.branch(&output)?;
+            places::note_latest(&output);
+            interact(interactive(), &mut session)
+        }
+        Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
+    }
+}
+
+fn settings(budgets: &Budgets) -> Result<Settings> {
+    let engine = match std::env::var_os("RETAKE_ENGINE").unwrap_or_default().to_string_lossy().as_ref() {
+        "" | "jit" => Engine::Jit,
+        "interpreter" => Engine::Interpreter,
+        other => return Err(Usage(format!("RETAKE_ENGINE is jit or interpreter, not {other:?}")).into()),
+    };
+    let usual = Settings::default();
+    Ok(Settings {
+        engine,
+        index_budget: budgets.index_budget.unwrap_or(usual.index_budget),
+        memory_budget: budgets.memory_budget.unwrap_or(usual.memory_budget),
+        snapshot_file: places::snapshots(),
+        ..usual
+    })
+}
+
+fn open(file: Option<PathBuf>) -> Result<Arc<Source>> {
+    Ok(Source::open(&places::named_or_latest(file)?)?)
+}
+
+/// A replay that shows the progress of its seeks.
+fn traveller(source: Arc<Source>, settings: Settings) -> Result<Session> {
+    let (mut session, progress) = (Session::replay(source, settings)?, Progress::new("seeking"));
+    session.on_progress(move |done, total| progress.update(done, total));
+    Ok(session)
+}
+
+pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
+    let mut images = BootImages {
+        kernel: images::read("kernel", options.kernel.as_deref())?,
+        initrd: images::read("initrd", options.initrd.as_deref())?,
+        command_line: options.append.unwrap_or_default(),
+        ..BootImages::default()
+    };
+    if options.kernel.is_none() {
+        guest::complete(&mut images)?;
+    }
+    if !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
+        images.command_line = format!("console=ttyS0 {}", images.command_line).trim_end().into();
+    }
+    let usual = Description::default();
+    let description = Description {
+        memory_mib: options.memory.unwrap_or(usual.memory_mib),
+        cpu: options.cpu.unwrap_or(usual.cpu),
+        // The default guest resets only when its kernel has panicked.
+        no_reboot: options.no_reboot || options.kernel.is_none(),
+        ..usual
+    };
+    power_on(description, images, settings)
+}
+
+fn interactive() -> Launch {
+    Launch::on_terminal(ConsoleMode::interactive())
+}
+
+fn interact(launch: Launch, session: &mut Session) -> Result<()> {
+    if launch.console.escapes {
+        tell("Ctrl-a x quits, and Ctrl-a h shows the other keys");
+    }
+    launch.run(session).map(drop)
+}
+
+fn replay(source: &Arc<Source>, settings: Settings) -> Result<()> {
+    let mut session = Session::replay(source.clone(), settings)?;
+    if Launch::on_terminal(ConsoleMode::watching()).run(&mut session)? == Exit::EndOfRecording {
+        mention_if_cut_short(source);
+    }
+    Ok(())
+}
+
+fn verify(source: &Arc<Source>, settings: &Settings) -> Result<()> {
+    let progress = Progress::new("verifying");
+    let hash = retake_timeline::verify(source, settings, &|done, total| progress.update(done, total))?;
+    drop(progress);
+    mention_if_cut_short(source);
+    let (first, last) = source.history().into_inner();
+    answer(&format!("verified {} steps on the {} engine\nfinal hash {hash}", last - first, settings.engine))
+}

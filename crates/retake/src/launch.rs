@@ -1,0 +1,108 @@
+//! Connects a session to the host and runs it. Whatever can refuse a start comes before the recording is created.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use retake_host::{Backend, CharDevice, Console, ConsoleMode};
+use retake_machine::{BootImages, Description, Machine};
+use retake_timeline::{Event, Exit, Session, Settings, Source};
+
+use crate::places;
+use crate::report::tell;
+
+/// Where a new recording goes.
+pub enum Destination {
+    File(PathBuf),
+    /// A new file among the user's recordings, whose name starts like this.
+    Unnamed(&'static str),
+}
+
+pub struct Launch {
+    /// The host's end of each serial port.
+    pub serial: Vec<Backend>,
+    /// How a serial port on standard input and output treats keys.
+    pub console: ConsoleMode,
+    pub record: Option<Destination>,
+    /// A snapshot to start from.
+    pub load: Option<String>,
+    /// A name for the state in which the machine starts.
+    pub save: Option<String>,
+    pub paused: bool,
+}
+
+pub fn power_on(description: Description, images: BootImages, settings: Settings) -> Result<Session> {
+    Ok(Session::live(Machine::new(description, Arc::new(images))?, settings))
+}
+
+/// Says so if a recording lacks its ending.
+pub fn mention_if_cut_short(source: &Source) {
+    if !source.is_complete() {
+        let last = source.history().into_inner().1;
+        tell(&format!("the recording is cut short at step {last}: its recorder was stopped, or is still running"));
+    }
+}
+
+impl Launch {
+    /// A running machine with its first serial port on the terminal.
+    pub fn on_terminal(console: ConsoleMode) -> Self {
+        let serial = vec![Backend::Stdio { monitor: false }];
+        Self { serial, console, record: None, load: None, save: None, paused: false }
+    }
+
+    pub fn run(self, session: &mut Session) -> Result<Exit> {
+        let (mut console, mut devices) = (None, Vec::<CharDevice>::new());
+        for (port, backend) in (0..).zip(&self.serial) {
+            let device = if let Backend::Stdio { .. } = backend {
+                let handle = session.handle();
+                console.insert(Console::open(self.console, move || handle.quit())?).guest.clone()
+            } else {
+                backend.open(&tell)?
+            };
+            session.connect_serial(port, device.clone());
+            devices.extend(backend.is_worth_draining().then_some(device));
+        }
+        let outcome = self.start(session).and_then(|()| Ok(session.run()?));
+        let drained = devices.iter().try_for_each(|device| device.output.drain());
+        outcome.and_then(|exit| drained.context("cannot write the guest's output").map(|()| exit))
+    }
+
+    fn start(&self, session: &mut Session) -> Result<()> {
+        let handle = session.handle();
+        retake_host::on_termination(move |signal| {
+            tell(&format!("stopping on signal {signal}"));
+            handle.quit();
+        })?;
+        report_events(session);
+        if let Some(name) = &self.load {
+            session.load_snapshot(name)?;
+        }
+        match &self.record {
+            Some(Destination::File(path)) => session.record(path)?,
+            Some(Destination::Unnamed(stem)) => {
+                let path = places::new_recording(stem)?;
+                tell(&format!("recording to {}", path.display()));
+                session.record(&path)?;
+            }
+            None => {}
+        }
+        if let Some(name) = &self.save {
+            session.save_snapshot(name)?;
+        }
+        if !self.paused {
+            session.resume();
+        }
+        Ok(())
+    }
+}
+
+fn report_events(session: &mut Session) {
+    session.subscribe(|event| {
+        match event {
+            Event::Warning(text) => tell(&format!("warning: {text}")),
+            Event::Recording(path) => places::note_latest(path),
+            _ => {}
+        }
+        true
+    });
+}

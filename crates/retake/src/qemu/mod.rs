@@ -1,0 +1,124 @@
+//! `retake system-x86_64`: runs, records or replays the machine that QEMU's command line describes.
+
+mod options;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use retake_host::{Backend, ConsoleMode};
+use retake_machine::{Architecture, BootImages, Description};
+use retake_timeline::{Exit, Pacing, Session, Settings, Source};
+
+use self::options::{Options, Rr};
+use crate::images;
+use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
+use crate::report::{Usage, answer, tell};
+
+const DEFAULT_MEMORY_MIB: u32 = 128;
+
+pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Settings) -> Result<()> {
+    let options = options::parse(words)?;
+    if options.help {
+        return answer(&format!("These options of QEMU's are honoured:\n\n{}", options::help()));
+    }
+    if options.version {
+        return answer(concat!("retake ", env!("CARGO_PKG_VERSION")));
+    }
+    settings.pacing = Pacing { adjust_step_cost: options.step_cost.is_none(), sleep: !options.no_sleep };
+    settings.stay_after_shutdown = options.no_shutdown;
+    if let Some(drive) = &options.orphan_drive {
+        drive.metadata().with_context(|| format!("-drive: cannot open {}", drive.display()))?;
+        settings.snapshot_file = Some(drive.with_added_extension("snapshots"));
+    }
+    let serial = serial_ends(&options);
+    let escapes = options.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
+    let mut launch = Launch {
+        serial,
+        console: ConsoleMode { input: true, escapes, signals: !escapes },
+        record: None,
+        load: options.load.clone(),
+        save: None,
+        paused: options.paused,
+    };
+    match &options.rr {
+        Some((Rr::Replay, file)) => {
+            launch.load = launch.load.or(options.rr_snapshot.clone());
+            return replay(architecture, &options, file, launch, settings);
+        }
+        Some((Rr::Record, file)) => {
+            (launch.record, launch.save) = (Some(Destination::File(file.clone())), options.rr_snapshot.clone());
+        }
+        None => {}
+    }
+    if options.kernel.is_none() {
+        return Err(Usage("there is nothing to boot: name a kernel with -kernel FILE".into()).into());
+    }
+    let usual = Description { architecture, memory_mib: DEFAULT_MEMORY_MIB, ..Description::default() };
+    let serial_ports = launch.serial.len().try_into().unwrap_or(u8::MAX);
+    let images = BootImages {
+        kernel: images::read("kernel", options.kernel.as_deref())?,
+        initrd: images::read("initrd", options.initrd.as_deref())?,
+        command_line: options.append.clone().unwrap_or_default(),
+        ..BootImages::default()
+    };
+    launch.run(&mut power_on(Description { serial_ports, ..describe(&options, usual) }, images, settings)?).map(drop)
+}
+
+fn serial_ends(options: &Options) -> Vec<Backend> {
+    match &options.serial {
+        Some(ends) => ends.clone(),
+        None if options.no_defaults => Vec::new(),
+        None if options.no_graphic => vec![Backend::Stdio { monitor: !options.no_monitor }],
+        None => vec![Backend::Null],
+    }
+}
+
+/// `base`, with what the options say instead.
+fn describe(options: &Options, base: Description) -> Description {
+    Description {
+        memory_mib: options.memory_mib.unwrap_or(base.memory_mib),
+        cpu: options.cpu.clone().unwrap_or(base.cpu),
+        processors: options.processors.unwrap_or(base.processors),
+        step_cost: options.step_cost.unwrap_or(base.step_cost),
+        no_reboot: options.no_reboot || base.no_reboot,
+        ..base
+    }
+}
+
+fn replay(
+    architecture: Architecture,
+    options: &Options,
+    file: &Path,
+    launch: Launch,
+    settings: Settings,
+) -> Result<()> {
+    let source = Source::open(file)?;
+    for option in contradictions(architecture, options, &source) {
+        tell(&format!("warning: {option} differs from the recording, whose own machine is replayed"));
+    }
+    if launch.run(&mut Session::replay(source.clone(), settings)?)? == Exit::EndOfRecording {
+        mention_if_cut_short(&source);
+    }
+    Ok(())
+}
+
+fn contradictions(architecture: Architecture, options: &Options, source: &Source) -> Vec<&'static str> {
+    let (recorded, images) = (source.description(), source.images());
+    let asked = describe(options, recorded.clone());
+    let other_file =
+        |path: &Option<PathBuf>, recorded| path.as_deref().is_some_and(|path| !images::holds(path, recorded));
+    let differences = [
+        ("the architecture", architecture != recorded.architecture),
+        ("-m", asked.memory_mib != recorded.memory_mib),
+        ("-cpu", asked.cpu != recorded.cpu),
+        ("-smp", asked.processors != recorded.processors),
+        ("-icount shift", asked.step_cost != recorded.step_cost),
+        ("-no-reboot", asked.no_reboot != recorded.no_reboot),
+        ("-serial", options.serial.as_ref().is_some_and(|ends| ends.len() > recorded.serial_ports.into())),
+        ("-kernel", other_file(&options.kernel, &images.kernel)),
+        ("-initrd", other_file(&options.initrd, &images.initrd)),
+        ("-append", options.append.as_ref().is_some_and(|line| *line != images.command_line)),
+    ];
+    differences.into_iter().filter_map(|(option, differs)| differs.then_some(option)).collect()
+}

@@ -1,0 +1,221 @@
+//! Parses QEMU's command line. An option is honoured, or refused by name before anything runs.
+
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+
+use retake_host::{Backend, OptionError, OptionList};
+use retake_machine::Time;
+
+use crate::report::Usage;
+use crate::size;
+
+const MAX_SHIFT: u32 = 10;
+
+/// What was asked for. `None` is an option that was not given, which a replay cannot contradict.
+#[derive(Default)]
+pub struct Options {
+    pub help: bool,
+    pub version: bool,
+    pub memory_mib: Option<u32>,
+    pub cpu: Option<String>,
+    pub processors: Option<u32>,
+    pub kernel: Option<PathBuf>,
+    pub initrd: Option<PathBuf>,
+    pub append: Option<String>,
+    pub no_reboot: bool,
+    pub no_shutdown: bool,
+    pub no_defaults: bool,
+    pub no_graphic: bool,
+    pub no_monitor: bool,
+    pub serial: Option<Vec<Backend>>,
+    pub paused: bool,
+    pub load: Option<String>,
+    /// A drive that is attached to nothing. QEMU keeps snapshots in it, and we keep them beside it.
+    pub orphan_drive: Option<PathBuf>,
+    /// `None` is `shift=auto`.
+    pub step_cost: Option<Time>,
+    pub no_sleep: bool,
+    pub rr: Option<(Rr, PathBuf)>,
+    pub rr_snapshot: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Rr {
+    Record,
+    Replay,
+}
+
+type Outcome = Result<(), OptionError>;
+
+enum Action {
+    Flag(fn(&mut Options)),
+    Path(fn(&mut Options) -> &mut Option<PathBuf>),
+    Text(&'static str, fn(&mut Options, &str) -> Outcome),
+}
+use Action::{Flag, Path, Text};
+
+/// The spellings of each option, what it does, and its line in the help.
+const TABLE: &[(&[&str], Action, &str)] = &[
+    (&["help", "h"], Flag(|o| o.help = true), "show this list"),
+    (&["version"], Flag(|o| o.version = true), "show the version"),
+    (&["machine", "M"], Text("pc[,accel=tcg]", machine), "the board"),
+    (&["accel"], Text("tcg[,thread=single]", accelerator), "the only accelerator"),
+    (&["cpu"], Text("MODEL", |o, model| set(&mut o.cpu, model.into())), "qemu64, Nehalem or max (the default)"),
+    (&["smp"], Text("[cpus=]N", processors), "the number of processors"),
+    (&["m"], Text("[size=]SIZE", memory), "RAM, in MiB or with a suffix (default 128)"),
+    (&["kernel"], Path(|o| &mut o.kernel), "a Linux bzImage"),
+    (&["initrd"], Path(|o| &mut o.initrd), "its initial RAM disk"),
+    (&["append"], Text("TEXT", |o, line| set(&mut o.append, line.into())), "its command line"),
+    (&["icount"], Text("OPTIONS", icount), "shift=N|auto,sleep=on|off,rr=record|replay,rrfile=FILE,rrsnapshot=NAME"),
+    (&["serial"], Text("END", serial), "stdio, mon:stdio, null, none, pty, file:PATH, tcp:HOST:PORT, unix:PATH"),
+    (&["nographic"], Flag(|o| o.no_graphic = true), "the first serial port on the terminal, with the Ctrl-a keys"),
+    (&["display"], Text("none", only_none), "no screen"),
+    (&["monitor"], Text("none", monitor), "no monitor"),
+    (&["net", "nic"], Text("none", only_none), "no network"),
+    (&["parallel"], Text("none", only_none), "no parallel port"),
+    (&["drive"], Text("file=FILE,if=none", drive), "keep snapshots beside FILE"),
+    (&["loadvm"], Text("NAME", |o, name| set(&mut o.load, name.into())), "start from a snapshot"),
+    (&["S"], Flag(|o| o.paused = true), "start paused"),
+    (&["no-reboot"], Flag(|o| o.no_reboot = true), "stop when the guest resets"),
+    (&["no-shutdown"], Flag(|o| o.no_shutdown = true), "pause when the guest shuts down"),
+    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port unless one is asked for"),
+    (&["no-user-config"], Flag(|_| ()), "read no configuration files, as always"),
+];
+
+pub fn help() -> String {
+    let line = |(names, action, text): &(&[&str], Action, &str)| {
+        let argument = match action {
+            Flag(_) => "",
+            Path(_) => "FILE",
+            Text(argument, _) => argument,
+        };
+        format!("  {:<32}{text}", format!("-{} {argument}", names.join(", -")))
+    };
+    TABLE.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+pub fn parse(words: Vec<OsString>) -> Result<Options, Usage> {
+    let (mut options, mut words) = (Options::default(), words.into_iter());
+    while let Some(word) = words.next() {
+        let word = word.to_string_lossy();
+        let Some(name) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
+            return Err(Usage(format!("{word}: disk images are not supported")));
+        };
+        let Some((_, action, _)) = TABLE.iter().find(|(names, ..)| names.contains(&name)) else {
+            return Err(Usage(format!("{word}: this option is not supported (-help lists those that are)")));
+        };
+        let mut value = || words.next().ok_or_else(|| Usage(format!("{word}: needs a value")));
+        match action {
+            Flag(apply) => apply(&mut options),
+            Path(field) => *field(&mut options) = Some(value()?.into()),
+            Text(_, apply) => {
+                let value = value()?;
+                let applied = text(&value).and_then(|text| apply(&mut options, text));
+                applied.map_err(|error| Usage(format!("{word} {}: {error}", value.display())))?;
+            }
+        }
+    }
+    Ok(options)
+}
+
+fn text(value: &OsStr) -> Result<&str, OptionError> {
+    value.to_str().ok_or_else(|| OptionError("this is not UTF-8".into()))
+}
+
+fn refuse(reason: &str) -> Outcome {
+    Err(OptionError(reason.into()))
+}
+
+fn set<T>(field: &mut Option<T>, value: T) -> Outcome {
+    *field = Some(value);
+    Ok(())
+}
+
+/// Claims `key`, which may only have one of the values that describe what we do anyway.
+fn expect(list: &mut OptionList, key: &str, honoured: &[&str]) -> Outcome {
+    match list.take(key) {
+        Some(value) if !honoured.contains(&value.as_str()) => {
+            refuse(&format!("{key} can only be {}", honoured.join(" or ")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn only_none(_: &mut Options, value: &str) -> Outcome {
+    if value == "none" { Ok(()) } else { refuse("only none is supported") }
+}
+
+fn monitor(options: &mut Options, value: &str) -> Outcome {
+    options.no_monitor = true;
+    only_none(options, value)
+}
+
+fn machine(_: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("type"));
+    expect(&mut list, "type", &["pc"])?;
+    expect(&mut list, "accel", &["tcg"])?;
+    list.finish()
+}
+
+fn accelerator(_: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("accel"));
+    expect(&mut list, "accel", &["tcg"])?;
+    expect(&mut list, "thread", &["single"])?;
+    list.finish()
+}
+
+fn processors(options: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("cpus"));
+    let count = list.take("cpus").and_then(|count| count.parse().ok());
+    list.finish()?;
+    count.map_or_else(|| refuse("needs a number of processors"), |count| set(&mut options.processors, count))
+}
+
+fn memory(options: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("size"));
+    options.memory_mib = Some(size::mebibytes(&list.take("size").unwrap_or_default()).map_err(OptionError)?);
+    list.finish()
+}
+
+fn serial(options: &mut Options, value: &str) -> Outcome {
+    let ports = options.serial.get_or_insert_default();
+    if value != "none" {
+        ports.push(value.parse()?);
+    }
+    match ports.iter().filter(|port| matches!(port, Backend::Stdio { .. })).count() {
+        0 | 1 => Ok(()),
+        _ => refuse("standard input and output are taken already"),
+    }
+}
+
+fn drive(options: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, None);
+    let (Some(file), Some("none")) = (list.take("file"), list.take("if").as_deref()) else {
+        return refuse("disks are not supported: only file=FILE,if=none is, as a place for snapshots");
+    };
+    // Nothing refers to the drive, and it is never opened.
+    list.take("id");
+    expect(&mut list, "format", &["qcow2"])?;
+    options.orphan_drive.get_or_insert(file.into());
+    list.finish()
+}
+
+fn icount(options: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("shift"));
+    options.step_cost = match list.take("shift").filter(|shift| shift != "auto").map(|shift| shift.parse()) {
+        None => None,
+        Some(Ok(shift @ 0..=MAX_SHIFT)) => Some(Time::from_nanos(1 << shift)),
+        Some(_) => return refuse("shift is auto, or from 0 to 10"),
+    };
+    options.no_sleep = list.switch("sleep")? == Some(false);
+    expect(&mut list, "align", &["off"])?;
+    options.rr_snapshot = list.take("rrsnapshot");
+    options.rr = match (list.take("rr").as_deref(), list.take("rrfile").filter(|file| !file.is_empty())) {
+        (None | Some("off"), None) if options.rr_snapshot.is_none() => None,
+        (Some("record"), Some(file)) => Some((Rr::Record, file.into())),
+        (Some("replay"), Some(file)) => Some((Rr::Replay, file.into())),
+        (Some("record" | "replay"), None) => return refuse("rr needs rrfile=FILE"),
+        _ => return refuse("rr must be record or replay"),
+    };
+    list.finish()
+}
