@@ -26,9 +26,9 @@ use crate::state::{SegmentName, cr0, rflags};
 /// The bits of MXCSR that may be set.
 pub(crate) const MXCSR_MASK: u32 = 0xffff;
 
-/// Whether the opcode is one of D8 to DF. The decoder numbers its codes in the order of their opcodes.
+/// Whether the opcode is one of D8 to DF. The decoder numbers the standard codes in the order of their opcodes.
 fn is_escape(instruction: &Instruction) -> bool {
-    (Code::Fadd_m32fp..=Code::Frinear).contains(&instruction.code())
+    (Code::Fadd_m32fp..=Code::Fcomip_st0_sti).contains(&instruction.code())
 }
 
 /// Keeps an x87 instruction's opcode and ModR/M bytes, which the decoder drops, in its unused immediate.
@@ -209,4 +209,23 @@ fn fxrstor(exec: &mut Exec, instruction: &Instruction) -> Result {
         exec[slots::xmm(number)] = u128::from_le_bytes(*slot);
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use iced_x86::{Decoder, DecoderOptions};
+
+    use super::*;
+
+    #[test]
+    fn our_opcode_map_agrees_with_the_decoder() {
+        for opcode in 0..=u16::MAX {
+            let [first, second] = opcode.to_be_bytes();
+            let bytes = [first, second, 0, 0, 0, 0, 0, 0, 0, 0];
+            let instruction = Decoder::new(32, &bytes, DecoderOptions::NONE).decode();
+            let is_prefix = matches!(first, 0x26 | 0x2e | 0x36 | 0x3e | 0x64..=0x67 | 0xf0 | 0xf2 | 0xf3);
+            let defined = matches!(first, 0xd8..=0xdf) && decode::decode(opcode).is_some();
+            assert!(is_prefix || is_escape(&instruction) == defined, "{opcode:04x}");
+        }
+    }
 }
