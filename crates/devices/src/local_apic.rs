@@ -158,7 +158,6 @@ pub struct LocalApic {
     divide: u8,
     /// When the count next reaches zero, or the TSC its deadline. A masked timer leaves this in the past.
     expiry: Option<Time>,
-    tsc_deadline: u64,
 }
 
 impl LocalApic {
@@ -320,15 +319,14 @@ impl LocalApic {
         None
     }
 
-    pub fn tsc_deadline(&self, now: Time) -> u64 {
-        if self.next_expiry(now).is_some() { self.tsc_deadline } else { 0 }
+    /// When the TSC reaches IA32_TSC_DEADLINE, if that is armed.
+    pub fn tsc_deadline(&self) -> Option<Time> {
+        self.expiry.filter(|_| self.in_tsc_deadline_mode())
     }
 
-    /// Writes IA32_TSC_DEADLINE with `value`, which the TSC reaches at `time`.
-    pub fn set_tsc_deadline(&mut self, value: u64, time: Time) {
+    pub fn set_tsc_deadline(&mut self, deadline: Option<Time>) {
         if self.in_tsc_deadline_mode() {
-            self.tsc_deadline = value;
-            self.expiry = (value != 0).then_some(time);
+            self.expiry = deadline;
         }
     }
 
@@ -374,7 +372,7 @@ impl LocalApic {
         let was_tsc_deadline = self.in_tsc_deadline_mode();
         self.lvt[index] = value & LVT_WRITABLE[index] | if self.software_enabled() { 0 } else { MASKED };
         if was_tsc_deadline != self.in_tsc_deadline_mode() {
-            (self.expiry, self.initial_count, self.tsc_deadline) = (None, 0, 0);
+            (self.expiry, self.initial_count) = (None, 0);
         }
     }
 

@@ -43,6 +43,8 @@ pub struct Description {
     /// Replaces `boot_order` until the first reset.
     pub boot_once: Option<String>,
     pub boot_menu: bool,
+    /// The firmware copies its text screen to the first serial port, and takes keys from there.
+    pub firmware_console: bool,
     /// Seeds the lengths of the processors' turns.
     pub schedule_seed: u64,
     /// Makes the turns erratic, to provoke races.
@@ -64,6 +66,7 @@ impl Default for Description {
             boot_order: "cad".into(),
             boot_once: None,
             boot_menu: false,
+            firmware_console: false,
             schedule_seed: 0,
             chaos: false,
         }

@@ -13,6 +13,8 @@ pub enum Error {
     TooLittleMemory { needed_mib: u64, memory_mib: u32 },
     #[error("the kernel's command line has {length} bytes, and this kernel takes at most {limit}")]
     CommandLineTooLong { length: usize, limit: usize },
+    #[error("the host cannot provide {0} MiB of memory for the guest")]
+    HostMemory(u32),
     #[error("the saved state is not valid: {part}: {reason}")]
     State { part: String, reason: String },
 }

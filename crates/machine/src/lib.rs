@@ -3,10 +3,18 @@
 //! Nothing here knows whether it is being recorded or replayed. Both drive the same loop: call [`Machine::run`], take
 //! idle waits with [`Machine::wait`], [`Machine::apply`] inputs at chosen positions, and drain the outputs.
 
+mod clock;
 mod description;
+mod entropy;
 mod error;
+mod hash;
 mod input;
 mod machine;
+mod observe;
+mod outbox;
+mod pc;
+mod schedule;
+mod slot;
 mod state;
 mod step;
 
@@ -15,5 +23,6 @@ pub use error::Error;
 pub use input::Input;
 pub use machine::{Machine, Shutdown, Stop};
 pub use retake_devices::{Output, Time};
-pub use state::{Epoch, PAGE_SIZE, Page, SavedState, StateHash};
+pub use retake_engine::{AddressKind, Epoch, Event, EventKind, PAGE_SIZE, Statistics, Tier, Watch};
+pub use state::{Page, SavedState, StateHash};
 pub use step::Step;

@@ -1,12 +1,16 @@
 //! The machine as its users see it.
-#![allow(unused_variables)]
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BootImages, Description, Epoch, Error, Input, Output, Page, SavedState, StateHash, Step, Time};
+use crate::hash::{self, PageHashes};
+use crate::pc::Pc;
+use crate::state::invalid;
+use crate::{
+    BootImages, Description, Epoch, Error, Input, Output, PAGE_SIZE, Page, REVISION, SavedState, StateHash, Step, Time,
+};
 
 /// Why [`Machine::run`] returned. Stopping never changes what the machine does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,10 +24,10 @@ pub enum Stop {
     Output,
     /// Only [`Input::Reset`] makes it run again.
     Shutdown(Shutdown),
-    /// The next step is an instruction at a breakpoint.
+    /// The next step is an instruction at a breakpoint. Running again takes that step.
     Breakpoint,
-    /// The last step touched watched memory.
-    Watchpoint,
+    /// The last step did something that is observed. Nothing runs until [`Machine::take_events`] is called.
+    Event,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,7 +39,10 @@ pub enum Shutdown {
     Quit,
 }
 
-pub struct Machine {}
+pub struct Machine {
+    pub(crate) pc: Pc,
+    page_hashes: PageHashes,
+}
 
 impl Machine {
     /// The least and the most that a step can cost.
@@ -43,105 +50,131 @@ impl Machine {
 
     /// A machine at power-on. The same arguments always give the same state.
     pub fn new(description: Description, images: Arc<BootImages>) -> Result<Machine, Error> {
-        todo!()
+        let mut machine = Machine::blank(description, images)?;
+        machine.pc.power_on();
+        Ok(machine)
     }
 
     /// A machine whose pages are all zero, to [`restore`](Self::restore) into.
     pub fn blank(description: Description, images: Arc<BootImages>) -> Result<Machine, Error> {
-        todo!()
-    }
-
-    /// Turns the JIT on or off, which the guest cannot see.
-    pub fn set_jit(&mut self, enabled: bool) {
-        todo!()
+        if !(1..=REVISION).contains(&description.revision) {
+            let revision = description.revision;
+            return Err(Error::Description(format!(
+                "the machine is of revision {revision}, and this version of retake knows 1 to {REVISION}"
+            )));
+        }
+        if !Machine::STEP_COSTS.contains(&description.step_cost) {
+            return Err(Error::Description("a step must cost from 1/16 to 1024 nanoseconds".into()));
+        }
+        Ok(Machine { pc: Pc::new(description, images)?, page_hashes: PageHashes::default() })
     }
 
     pub fn description(&self) -> &Description {
-        todo!()
+        &self.pc.description
     }
 
     pub fn images(&self) -> &Arc<BootImages> {
-        todo!()
+        &self.pc.images
     }
 
     pub fn position(&self) -> Step {
-        todo!()
+        self.pc.clock.position
     }
 
     pub fn time(&self) -> Time {
-        todo!()
+        self.pc.clock.time
     }
 
     pub fn step_cost(&self) -> Time {
-        todo!()
+        self.pc.clock.step_cost
     }
 
     pub fn shutdown(&self) -> Option<Shutdown> {
-        todo!()
+        self.pc.clock.shutdown
     }
 
     /// Runs up to the position `until` at most.
     pub fn run(&mut self, until: Step) -> Stop {
-        todo!()
+        self.pc.run(until)
     }
 
     /// Takes a whole idle wait, which is one step. Does nothing, and says so, unless the machine is idle and has a
     /// deadline.
     pub fn wait(&mut self) -> bool {
-        todo!()
+        self.pc.wait()
     }
 
     /// Applies an input, which is one step. Any input is allowed at any position.
     pub fn apply(&mut self, input: &Input) {
-        todo!()
+        self.pc.apply(input);
     }
 
     /// How many bytes the serial port's queue can take now. The guest reads them at its own pace.
     pub fn serial_room(&self, port: u8) -> usize {
-        todo!()
+        self.pc.serial_room(port)
     }
 
     /// The output since the last call, in order.
     pub fn take_output(&mut self) -> Vec<Output> {
-        todo!()
+        self.pc.board.shared.outbox.take()
     }
 
     pub fn save(&self) -> SavedState {
-        todo!()
+        let mut state = SavedState::default();
+        self.pc.visit_parts(&mut |name, part| {
+            state.parts.insert(name.into(), part.to_cbor().into());
+        });
+        state
     }
 
     /// Restores all but the pages, and drops output not yet taken. An error leaves the machine as it was.
     pub fn restore(&mut self, state: &SavedState) -> Result<(), Error> {
-        todo!()
+        let mut unknown: Vec<&String> = state.parts.keys().collect();
+        self.pc.visit_parts(&mut |name, _| unknown.retain(|part| *part != name));
+        match unknown.first() {
+            Some(part) => Err(invalid(part, "this machine has no such part")),
+            None => self.pc.restore(state),
+        }
     }
 
     /// The number of pages: RAM first, then the memory of firmware and devices.
     pub fn page_count(&self) -> usize {
-        todo!()
+        self.pc.engine.core.ram().len() / PAGE_SIZE
     }
 
     /// The page at `index`, which is below [`page_count`](Self::page_count).
     pub fn page(&self, index: usize) -> &Page {
-        todo!()
+        &self.pc.engine.core.ram().as_chunks().0[index]
     }
 
     /// Sets a page, which counts as a write unless it already holds `data`.
     pub fn restore_page(&mut self, index: usize, data: &Page) -> Result<(), Error> {
-        todo!()
+        if index >= self.page_count() {
+            return Err(invalid("ram", format!("there is no page {index}")));
+        }
+        if self.page(index) != data {
+            self.pc.engine.core.write_ram(index * PAGE_SIZE, data);
+        }
+        Ok(())
     }
 
     /// Marks this moment, for [`pages_written_since`](Self::pages_written_since). Any number of marks can be held.
     pub fn new_epoch(&mut self) -> Epoch {
-        todo!()
+        self.pc.engine.core.end_epoch()
     }
 
     /// The pages written after the mark, in order.
     pub fn pages_written_since(&self, epoch: Epoch) -> Vec<usize> {
-        todo!()
+        self.pc.engine.core.pages_written_since(epoch).collect()
     }
 
     /// Hashes the state, at the cost of the pages written since the last call.
     pub fn hash(&mut self) -> StateHash {
-        todo!()
+        let mut hashes = StateHash::default();
+        hashes.parts.insert("ram".into(), self.page_hashes.update(&mut self.pc.engine.core));
+        self.pc.visit_parts(&mut |name, part| {
+            hashes.parts.insert(name.into(), hash::canonical(&part.to_value()));
+        });
+        hashes
     }
 }

@@ -2,27 +2,53 @@
 
 use std::collections::BTreeMap;
 
+use ciborium::Value;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use xxhash_rust::xxh3::Xxh3;
 
-pub const PAGE_SIZE: usize = 4096;
+use crate::{Error, PAGE_SIZE};
+
 pub type Page = [u8; PAGE_SIZE];
-
-/// A moment in the history of writes to one [`Machine`](crate::Machine)'s pages. It is no part of the state.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Epoch(pub(crate) u64);
-
-impl Epoch {
-    /// Before any write, when every page was zero.
-    pub const START: Epoch = Epoch(0);
-}
 
 /// All of a machine's state but its pages, description and boot images: CBOR parts by name.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct SavedState {
     pub parts: BTreeMap<String, ByteBuf>,
+}
+
+impl SavedState {
+    pub(crate) fn part<T: DeserializeOwned>(&self, name: &str) -> Result<T, Error> {
+        let bytes = self.parts.get(name).ok_or_else(|| invalid(name, "it is missing"))?;
+        ciborium::from_reader(bytes.as_slice()).map_err(|error| match error {
+            ciborium::de::Error::Semantic(_, reason) => invalid(name, reason.escape_debug().to_string()),
+            _ => invalid(name, "it is not well-formed CBOR"),
+        })
+    }
+}
+
+pub(crate) fn invalid(part: &str, reason: impl Into<String>) -> Error {
+    Error::State { part: part.escape_debug().to_string(), reason: reason.into() }
+}
+
+/// A part of the state, as saving and hashing see it.
+pub(crate) trait Part {
+    fn to_cbor(&self) -> Vec<u8>;
+    fn to_value(&self) -> Value;
+}
+
+impl<T: Serialize> Part for T {
+    fn to_cbor(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        ciborium::into_writer(self, &mut bytes).expect("state is plain data, and a Vec takes any length");
+        bytes
+    }
+
+    fn to_value(&self) -> Value {
+        Value::serialized(self).expect("state is plain data")
+    }
 }
 
 /// A hash of each part of the state: `clock`, `ram`, `cpu0`, `pit`, and so on. One machine always has the same parts.

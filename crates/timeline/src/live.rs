@@ -56,7 +56,7 @@ impl Live {
             recorder.ran(machine, took)?;
         }
         match stop {
-            Stop::Breakpoint | Stop::Watchpoint => return Ok(Progress::Trap(stop)),
+            Stop::Breakpoint | Stop::Event => return Ok(Progress::Trap(stop)),
             Stop::Shutdown(_) => return Ok(Progress::End),
             _ if machine.position() >= until => return Ok(Progress::Going),
             Stop::Idle { deadline } => self.waiting = Some(deadline.unwrap_or(Time::NEVER)),

@@ -86,7 +86,7 @@ impl Replay {
             self.checkpoints.take(machine);
             self.memory_spacing.taken(began.elapsed());
         }
-        Ok(if matches!(stop, Stop::Breakpoint | Stop::Watchpoint) { Progress::Trap(stop) } else { Progress::Going })
+        Ok(if matches!(stop, Stop::Breakpoint | Stop::Event) { Progress::Trap(stop) } else { Progress::Going })
     }
 
     /// Compares the machine with the log's hashes for this position, and says whether there were any.

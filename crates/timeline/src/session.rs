@@ -50,7 +50,7 @@ pub enum Arrival {
     Cancelled,
 }
 
-/// Decides whether a [`Stop::Breakpoint`] or [`Stop::Watchpoint`] stops the machine. It may look, but not touch.
+/// Decides whether a [`Stop::Breakpoint`] or [`Stop::Event`] stops the machine. It may look, but not touch.
 pub type TrapFilter = Box<dyn FnMut(&mut Machine, Stop) -> bool>;
 
 type Listener = Box<dyn FnMut(&Event) -> bool>;

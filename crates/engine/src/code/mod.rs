@@ -94,7 +94,7 @@ pub struct CodeCache<Call> {
 }
 
 impl<Call: Copy> CodeCache<Call> {
-    pub(crate) fn new(tier: Tier) -> Self {
+    pub fn new(tier: Tier) -> Self {
         CodeCache {
             tier,
             pages: Vec::new(),

@@ -37,6 +37,10 @@ pub struct Region {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Epoch(u64);
 
+impl Epoch {
+    pub const START: Epoch = Epoch(0);
+}
+
 pub(crate) struct Memory {
     ram: Mapped,
     regions: Vec<Region>,

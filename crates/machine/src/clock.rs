@@ -1,0 +1,36 @@
+//! The position, and the time that follows from it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Shutdown, Step, Time};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Clock {
+    pub position: Step,
+    pub time: Time,
+    pub step_cost: Time,
+    pub shutdown: Option<Shutdown>,
+}
+
+impl Clock {
+    pub fn new(step_cost: Time) -> Clock {
+        Clock { position: Step(0), time: Time::ZERO, step_cost, shutdown: None }
+    }
+
+    #[inline]
+    pub fn time_after(&self, steps: u64) -> Time {
+        self.time + self.step_cost.times(steps)
+    }
+
+    /// How many steps it takes to reach `deadline`; at least one, since timers fire at the end of a step.
+    #[inline]
+    pub fn steps_until(&self, deadline: Time) -> u64 {
+        (deadline - self.time).0.div_ceil(self.step_cost.0).max(1)
+    }
+
+    #[inline]
+    pub fn advance(&mut self, steps: u64, to: Time) {
+        self.position = self.position + steps;
+        self.time = self.time.max(to);
+    }
+}

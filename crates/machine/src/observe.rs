@@ -1,0 +1,74 @@
+//! Looking at a machine, and choosing how it runs. None of this changes its state.
+
+use retake_engine::{CodeCache, Owner};
+use retake_x86::Cpu;
+
+use crate::{Event, EventKind, Machine, Statistics, Tier, Watch};
+
+impl Machine {
+    /// Turns the JIT on or off.
+    pub fn set_jit(&mut self, enabled: bool) {
+        self.set_tier(if enabled { Tier::Jit } else { Tier::Interpreter });
+    }
+
+    pub fn set_tier(&mut self, tier: Tier) {
+        self.drop_caches();
+        self.pc.engine.code = CodeCache::new(tier);
+    }
+
+    /// Drops the TLB, the decoded blocks and the generated code.
+    pub fn drop_caches(&mut self) {
+        self.pc.engine.drop_caches();
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        self.pc.engine.code.statistics()
+    }
+
+    /// The processor that takes the next step, or that took the last one if the machine is idle.
+    pub fn current_processor(&self) -> usize {
+        self.pc.schedule.current()
+    }
+
+    pub fn x86_processor(&self, index: usize) -> Option<&Cpu> {
+        self.pc.cpus.get(index)
+    }
+
+    /// Reads RAM and ROM. Devices are not touched, and read as ones.
+    pub fn read_physical(&self, address: u64, bytes: &mut [u8]) {
+        self.pc.engine.core.peek_physical(address, bytes);
+    }
+
+    /// The physical address of a virtual one, as a processor's page tables map it now.
+    pub fn translate(&self, processor: usize, address: u64) -> Option<u64> {
+        self.pc.cpus.get(processor)?.translate(&self.pc.engine.core, address)
+    }
+
+    /// Replaces the breakpoints, which are virtual addresses on any processor.
+    pub fn set_breakpoints(&mut self, addresses: &[u64]) {
+        self.pc.engine.core.set_breakpoints(Owner::Tool, addresses);
+    }
+
+    /// Lets the next step pass a breakpoint, as if the machine had just stopped for it.
+    pub fn skip_breakpoint(&mut self) {
+        self.pc.passed_breakpoint = Some(self.position());
+    }
+
+    pub fn set_watches(&mut self, watches: &[Watch]) {
+        self.pc.engine.core.set_watches(Owner::Tool, watches);
+    }
+
+    pub fn enable_events(&mut self, kind: EventKind, enabled: bool) {
+        self.pc.engine.core.enable_events(kind, enabled);
+    }
+
+    /// What the last step did, after [`Stop::Event`](crate::Stop::Event).
+    pub fn take_events(&mut self) -> Vec<Event> {
+        self.pc.engine.core.take_events()
+    }
+
+    /// The processor that took the last step that any did.
+    pub fn last_processor(&self) -> usize {
+        self.pc.last_processor
+    }
+}

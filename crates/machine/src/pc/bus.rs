@@ -1,0 +1,167 @@
+//! The board as a processor sees it.
+
+use retake_devices::chipset::HostBridge;
+use retake_devices::pic::Pics;
+use retake_devices::{Frequency, Space, all_ones, io_apic};
+use retake_engine::Core;
+use retake_x86::Bus;
+
+use super::board::Board;
+use super::catalog::HOST_BRIDGE;
+use super::layout::{MIB, OPTION_ROMS};
+use super::pci_host::{ADDRESS_WRITABLE, CONFIG_ADDRESS, CONFIG_DATA, CONFIG_DATA_END};
+use crate::clock::Clock;
+use crate::{Output, Time};
+
+/// What a port access takes on top of its step, as on hardware. Linux counts on it when it calibrates the TSC.
+const PORT_COST: Time = Time::from_micros(1);
+const TSC: Frequency = Frequency::hertz(1_000_000_000);
+const FLOAT_ERROR_IRQ: u8 = 13;
+
+impl Board {
+    fn read(&mut self, core: &mut Core, now: Time, space: Space, address: u64, size: u8) -> u64 {
+        let port = u16::try_from(address).ok().filter(|_| space == Space::Port);
+        let value = match (port, self.routes.find(space, address)) {
+            (Some(CONFIG_ADDRESS), _) if size == 4 => self.latches.pci_address.into(),
+            (Some(port @ CONFIG_DATA..CONFIG_DATA_END), _) => self.read_config(port, size).into(),
+            (Some(port), _) if size == 1 && Pics::decodes(port) => self.interrupts.pics.read(port).into(),
+            (_, Some(route)) if size == 1 || !route.window.byte_wide && size.is_power_of_two() => {
+                self.call(route.slot, core, now, |device, context| device.read(context, route.address(address), size))
+            }
+            _ if size == 1 => u64::MAX,
+            _ => (0..u64::from(size))
+                .map(|byte| self.read(core, now, space, address.wrapping_add(byte), 1) << (8 * byte))
+                .sum(),
+        };
+        value & all_ones(size)
+    }
+
+    pub fn write(&mut self, core: &mut Core, now: Time, space: Space, address: u64, size: u8, value: u64) {
+        let port = u16::try_from(address).ok().filter(|_| space == Space::Port);
+        let value = value & all_ones(size);
+        match (port, self.routes.find(space, address)) {
+            (Some(CONFIG_ADDRESS), _) if size == 4 => self.latches.pci_address = value as u32 & ADDRESS_WRITABLE,
+            (Some(port @ CONFIG_DATA..CONFIG_DATA_END), _) => self.write_config(core, now, port, size, value as u32),
+            (Some(port), _) if size == 1 && Pics::decodes(port) => self.interrupts.pics.write(port, value as u8),
+            (_, Some(route)) if size == 1 || !route.window.byte_wide && size.is_power_of_two() => {
+                let address = route.address(address);
+                self.call(route.slot, core, now, |device, context| device.write(context, address, size, value));
+            }
+            (None, _) if size == 1 && space == Space::Memory => self.write_under_rom(core, address, value as u8),
+            _ if size == 1 => {}
+            _ => {
+                for byte in 0..u64::from(size) {
+                    self.write(core, now, space, address.wrapping_add(byte), 1, value >> (8 * byte));
+                }
+            }
+        }
+    }
+
+    /// Shadow RAM can take writes while reads still go to the ROM.
+    fn write_under_rom(&self, core: &mut Core, address: u64, byte: u8) {
+        let mut shadows = HostBridge::shadows(&self.slots[HOST_BRIDGE].wiring.config);
+        if (OPTION_ROMS..MIB).contains(&address)
+            && shadows.any(|shadow| shadow.writes_ram && address.wrapping_sub(shadow.base) < shadow.length)
+        {
+            core.write_ram(address as usize, &[byte]);
+        }
+    }
+}
+
+/// One run of one processor.
+pub struct CpuBus<'a> {
+    pub board: &'a mut Board,
+    pub clock: &'a Clock,
+    pub cpu: usize,
+    /// The time that the last step takes beyond its usual cost.
+    pub stall: Time,
+}
+
+fn io_apic_offset(address: u64) -> Option<u64> {
+    Some(address.wrapping_sub(io_apic::BASE)).filter(|&offset| offset < io_apic::LENGTH)
+}
+
+impl Bus for CpuBus<'_> {
+    fn read_port(&mut self, memory: &mut Core, elapsed: u64, port: u16, bytes: usize) -> u32 {
+        self.stall = PORT_COST;
+        self.board.read(memory, self.clock.time_after(elapsed), Space::Port, port.into(), bytes as u8) as u32
+    }
+
+    fn write_port(&mut self, memory: &mut Core, elapsed: u64, port: u16, bytes: usize, value: u32) {
+        self.stall = PORT_COST;
+        self.board.write(memory, self.clock.time_after(elapsed), Space::Port, port.into(), bytes as u8, value.into());
+    }
+
+    fn read_memory(&mut self, memory: &mut Core, elapsed: u64, address: u64, bytes: usize) -> u64 {
+        let now = self.clock.time_after(elapsed);
+        let interrupts = &self.board.interrupts;
+        let apic = &interrupts.bus.apics[self.cpu];
+        let register = match (apic.decode(address), io_apic_offset(address)) {
+            (Some(offset), _) => apic.read(now, offset),
+            (_, Some(offset)) => interrupts.io_apic.read(offset & !3),
+            _ => return self.board.read(memory, now, Space::Memory, address, bytes as u8),
+        };
+        u64::from(register) >> (8 * (address % 4)) & all_ones(bytes as u8)
+    }
+
+    fn write_memory(&mut self, memory: &mut Core, elapsed: u64, address: u64, bytes: usize, value: u64) {
+        let now = self.clock.time_after(elapsed);
+        let register = (value & all_ones(bytes as u8)) as u32;
+        match (self.board.interrupts.bus.apics[self.cpu].decode(address), io_apic_offset(address)) {
+            (Some(offset), _) => self.board.interrupts.write_local_apic(self.cpu, now, offset, register),
+            (_, Some(offset)) => self.board.interrupts.write_io_apic(offset, register),
+            _ => self.board.write(memory, now, Space::Memory, address, bytes as u8, value),
+        }
+    }
+
+    fn interrupt_pending(&self) -> bool {
+        self.board.interrupts.pending(self.cpu)
+    }
+
+    fn acknowledge_interrupt(&mut self) -> u8 {
+        self.board.interrupts.acknowledge(self.cpu)
+    }
+
+    fn timestamp(&mut self, elapsed: u64) -> u64 {
+        TSC.ticks(self.clock.time_after(elapsed))
+    }
+
+    fn random(&mut self) -> u64 {
+        self.board.shared.entropy.word()
+    }
+
+    fn apic_base(&self) -> u64 {
+        self.board.interrupts.bus.apics[self.cpu].base_msr()
+    }
+
+    fn set_apic_base(&mut self, value: u64) -> bool {
+        self.board.interrupts.bus.apics[self.cpu].set_base_msr(value)
+    }
+
+    fn task_priority(&self) -> u8 {
+        self.board.interrupts.bus.apics[self.cpu].task_priority() >> 4
+    }
+
+    fn set_task_priority(&mut self, priority: u8) {
+        self.board.interrupts.bus.apics[self.cpu].set_task_priority(priority << 4);
+    }
+
+    fn tsc_deadline(&self) -> Option<u64> {
+        self.board.interrupts.bus.apics[self.cpu].tsc_deadline().map(|time| TSC.ticks(time))
+    }
+
+    fn set_tsc_deadline(&mut self, _: u64, deadline: Option<u64>) {
+        self.board.interrupts.bus.apics[self.cpu].set_tsc_deadline(deadline.map(|ticks| TSC.span(ticks)));
+    }
+
+    fn report_float_error(&mut self) {
+        for level in [true, false] {
+            self.board.interrupts.set_irq(FLOAT_ERROR_IRQ, level);
+        }
+    }
+
+    fn report_missing_instruction(&mut self, name: &str) {
+        let warning = format!("the guest ran {name}, which this processor lacks; it gets an invalid-opcode exception");
+        self.board.shared.outbox.push(Output::Warning(warning));
+    }
+}

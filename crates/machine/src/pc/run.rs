@@ -1,0 +1,130 @@
+//! The run loop.
+//!
+//! A processor runs until the next timer, the end of its turn or an access to a device, whichever is first. All of
+//! these are positions that follow from the state, and all else happens at the end of the step that causes it. So a
+//! further stop, wherever it falls, finds nothing to do.
+
+use retake_x86 as x86;
+
+use super::Pc;
+use super::board::Requests;
+use super::bus::CpuBus;
+use super::interrupts::CpuEvent;
+use crate::{Output, Shutdown, Step, Stop, Time};
+
+/// What PAUSE takes on top of its step.
+const PAUSE_COST: Time = Time::from_nanos(100);
+
+impl Pc {
+    pub fn run(&mut self, until: Step) -> Stop {
+        loop {
+            if self.engine.core.has_events() {
+                return Stop::Event;
+            }
+            if let Some(shutdown) = self.clock.shutdown {
+                return Stop::Shutdown(shutdown);
+            }
+            if self.clock.position >= until {
+                return Stop::Limit;
+            }
+            if self.board.shared.outbox.newly_full() {
+                return Stop::Output;
+            }
+            if self.runnable == 0 {
+                return Stop::Idle { deadline: self.next_timer() };
+            }
+            if self.run_processor(until) == x86::Stop::Breakpoint {
+                self.passed_breakpoint = Some(self.clock.position);
+                return Stop::Breakpoint;
+            }
+        }
+    }
+
+    pub fn wait(&mut self) -> bool {
+        let idle = self.runnable == 0 && self.clock.shutdown.is_none();
+        let Some(deadline) = self.next_timer().filter(|_| idle) else { return false };
+        self.clock.advance(1, deadline);
+        self.finish_step();
+        true
+    }
+
+    fn next_timer(&self) -> Option<Time> {
+        Some(self.board.deadline()).filter(|&deadline| deadline != Time::NEVER)
+    }
+
+    fn run_processor(&mut self, until: Step) -> x86::Stop {
+        let cpu = self.schedule.current();
+        let to_timer = self.next_timer().map_or(u64::MAX, |deadline| self.clock.steps_until(deadline));
+        let budget = (until - self.clock.position).min(to_timer).min(self.schedule.allowance(self.runnable));
+        let skip_breakpoint = self.passed_breakpoint == Some(self.clock.position);
+        let mut bus = CpuBus { board: &mut self.board, clock: &self.clock, cpu, stall: Time::ZERO };
+        let (steps, stop) = x86::run(&mut self.cpus[cpu], &mut self.engine, &mut bus, budget, skip_breakpoint);
+        if steps > 0 {
+            let paused = stop == x86::Stop::Pause;
+            let stall = if paused { PAUSE_COST } else { bus.stall };
+            self.clock.advance(steps, self.clock.time_after(steps) + stall);
+            self.schedule.spend(self.runnable, steps, paused);
+            self.last_processor = cpu;
+            self.board.latches.kernel_unstarted = false;
+            self.board.requests.reset |= stop == x86::Stop::Shutdown;
+            self.finish_step();
+        }
+        stop
+    }
+
+    /// Does what falls at the end of a step.
+    pub(super) fn finish_step(&mut self) {
+        self.board.fire_timers(&mut self.engine.core, self.clock.time);
+        if !self.board.interrupts.bus.events.is_empty() {
+            self.deliver_cpu_events();
+        }
+        if self.board.requests != Requests::default() {
+            self.serve_requests();
+        }
+        self.settle();
+    }
+
+    pub(super) fn settle(&mut self) {
+        self.find_runnable();
+        if self.cpus.len() > 1 {
+            self.schedule.settle(self.runnable, self.description.chaos);
+        }
+    }
+
+    fn find_runnable(&mut self) {
+        self.runnable = 0;
+        for (index, cpu) in self.cpus.iter().enumerate() {
+            let runnable = !cpu.is_halted() || cpu.can_wake(self.board.interrupts.pending(index));
+            self.runnable |= u32::from(runnable) << index;
+        }
+    }
+
+    fn deliver_cpu_events(&mut self) {
+        let bus = &mut self.board.interrupts.bus;
+        for (index, event) in bus.events.drain(..) {
+            match event {
+                CpuEvent::Nmi => self.cpus[index].raise_nmi(),
+                CpuEvent::StartUp(vector) => self.cpus[index].start_up(vector),
+                CpuEvent::Init => {
+                    self.cpus[index].init();
+                    bus.apics[index].init();
+                }
+            }
+        }
+    }
+
+    fn serve_requests(&mut self) {
+        let requests = std::mem::take(&mut self.board.requests);
+        if let Some(enabled) = requests.a20 {
+            self.cpus.iter_mut().for_each(|cpu| cpu.set_a20(enabled));
+        }
+        if requests.power_off {
+            self.clock.shutdown = Some(Shutdown::PowerOff);
+        } else if requests.reset && self.description.no_reboot {
+            self.clock.shutdown = Some(Shutdown::Reset);
+        } else if requests.reset {
+            self.reset();
+            self.board.shared.outbox.push(Output::Reset { by_guest: true });
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The named parts of a PC's state.
+
+use retake_x86::Cpu;
+
+use super::Pc;
+use crate::clock::Clock;
+use crate::schedule::Schedule;
+use crate::state::{Part, invalid};
+use crate::{Error, Machine, SavedState};
+
+impl Pc {
+    pub fn visit_parts(&self, visit: &mut dyn FnMut(&str, &dyn Part)) {
+        let board = &self.board;
+        visit("clock", &self.clock);
+        visit("schedule", &self.schedule);
+        visit("entropy", &board.shared.entropy);
+        visit("board", &board.latches);
+        visit("pic", &board.interrupts.pics);
+        visit("ioapic", &board.interrupts.io_apic);
+        for (index, (cpu, apic)) in self.cpus.iter().zip(&board.interrupts.bus.apics).enumerate() {
+            visit(&format!("cpu{index}"), cpu);
+            visit(&format!("apic{index}"), apic);
+        }
+        for slot in &board.slots {
+            visit(&slot.name, &*slot.device.part(&slot.wiring));
+        }
+    }
+
+    pub fn restore(&mut self, state: &SavedState) -> Result<(), Error> {
+        let clock: Clock = state.part("clock")?;
+        if !Machine::STEP_COSTS.contains(&clock.step_cost) {
+            return Err(invalid("clock", "the cost of a step is out of range"));
+        }
+        let schedule: Schedule = state.part("schedule")?;
+        let processors = 0..self.cpus.len();
+        if !processors.contains(&schedule.current()) {
+            return Err(invalid("schedule", "it names a processor that this machine lacks"));
+        }
+        let load_cpu = |index| {
+            let name = format!("cpu{index}");
+            let cpu: Cpu = state.part(&name)?;
+            cpu.validate().map_err(|reason| invalid(&name, reason.to_string()))?;
+            Ok(cpu)
+        };
+        let cpus = processors.clone().map(load_cpu).collect::<Result<_, Error>>()?;
+        let apics = processors.map(|index| state.part(&format!("apic{index}"))).collect::<Result<_, _>>()?;
+        let slots = self.board.slots.iter().map(|slot| slot.device.load(state, &slot.name));
+        let slots = slots.collect::<Result<Vec<_>, _>>()?;
+        let chips = (state.part("entropy")?, state.part("board")?, state.part("pic")?, state.part("ioapic")?);
+
+        // Nothing fails from here on.
+        let board = &mut self.board;
+        (self.clock, self.schedule, self.cpus, board.interrupts.bus.apics) = (clock, schedule, cpus, apics);
+        (board.shared.entropy, board.latches, board.interrupts.pics, board.interrupts.io_apic) = chips;
+        board.slots.iter_mut().zip(slots).for_each(|(slot, loaded)| slot.restore(loaded));
+        board.shared.outbox.take();
+        board.rebuild_caches(&mut self.engine.core);
+        self.engine.core.take_events();
+        self.passed_breakpoint = None;
+        self.settle();
+        Ok(())
+    }
+}
