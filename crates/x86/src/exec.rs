@@ -9,6 +9,7 @@ use retake_engine::{Access, BlockBuilder, Core, Decoded, Flags, Guest, Mapping, 
 use crate::bus::Bus;
 use crate::fault::{Fault, Result};
 use crate::mode::{CodeMode, bounds};
+use crate::run::Progress;
 use crate::state::{Registers, Segment, SegmentName, System, X87, cr4, rflags};
 use crate::system::paging::Translations;
 use crate::{lower, slots};
@@ -46,9 +47,10 @@ pub(crate) struct Exec<'a> {
     pub system: &'a mut System,
     pub x87: &'a mut X87,
     pub bus: &'a mut dyn Bus,
-    /// RFLAGS without the arithmetic flags, which the engine keeps.
+    /// RFLAGS without the arithmetic flags, which the engine keeps. Within an instruction, RF may be stale.
     pub control_flags: u32,
     pub translations: &'a mut Translations,
+    pub progress: Progress,
     first_step: u64,
 }
 
@@ -63,7 +65,8 @@ impl<'a> Exec<'a> {
         bus: &'a mut dyn Bus,
     ) -> Self {
         let first_step = core.steps();
-        let mut exec = Exec { core, system, x87, bus, control_flags: 0, translations, first_step };
+        let progress = Progress::default();
+        let mut exec = Exec { core, system, x87, bus, control_flags: 0, translations, progress, first_step };
         for number in 0..16 {
             exec[slots::general(number)] = registers.general[number];
             exec[slots::xmm(number)] = registers.xmm[number];
@@ -114,7 +117,7 @@ impl<'a> Exec<'a> {
     }
 
     #[inline]
-    fn refresh_segment(&mut self, name: SegmentName) {
+    pub fn refresh_segment(&mut self, name: SegmentName) {
         let (segment, slots) = (*self.system.segment(name), slots::segment(name));
         self[slots.base] = segment.base;
         (self[slots.low], self[slots.read_end], self[slots.write_end]) =

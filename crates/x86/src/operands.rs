@@ -23,6 +23,12 @@ pub(crate) fn operand_size(instruction: &Instruction, operand: u32) -> Size {
     })
 }
 
+/// The size of what the instruction pushes or pops, when that is one value.
+#[inline]
+pub(crate) fn stack_operand_size(instruction: &Instruction) -> Size {
+    size_of_bytes(instruction.stack_pointer_increment().unsigned_abs() as usize)
+}
+
 /// The width in which the memory operand's offset is computed.
 #[inline]
 pub(crate) fn address_size(instruction: &Instruction) -> Size {

@@ -1,12 +1,15 @@
 //! Runs a processor for a number of steps.
+//!
+//! A step is one instruction with the delivery of its fault or debug trap, or the delivery of one interrupt. The result
+//! does not depend on how the steps are cut into runs.
 
 use std::ops::{Deref, DerefMut};
 
-use retake_engine::{OutOfMemory, Tier};
+use retake_engine::{CodeCache, OutOfMemory, Owner, Tier};
 
 use crate::bus::Bus;
 use crate::exec::{Call, Exec};
-use crate::state::Cpu;
+use crate::state::{Activity, Cpu, Shadow, dr6, rflags};
 use crate::system::paging::Translations;
 
 /// The engine, as set up for this front end. The processors of a machine share one.
@@ -54,18 +57,137 @@ pub enum Stop {
 
 /// Takes at most `budget` steps, and returns how many it took.
 pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, skip_breakpoint: bool) -> (u64, Stop) {
-    engine.core.set_budget(budget);
     let Engine { shared, translations } = engine;
     let mut exec = Exec::enter(&mut shared.core, translations, &cpu.registers, &mut cpu.system, &mut cpu.x87, bus);
-    let _ = (shared.code.run(&mut exec), skip_breakpoint);
+    exec.arm_debug_registers();
+    let stop = loop {
+        if let Some(stop) = exec.advance(&mut shared.code, budget, skip_breakpoint) {
+            break stop;
+        }
+    };
     let steps = exec.elapsed();
     exec.leave(&mut cpu.registers);
-    (steps, Stop::Yield)
+    (steps, stop)
+}
+
+/// What one call of [`run`] keeps beside the processor's state.
+///
+/// The shadow and RF last for one step. The engine does not stop to clear them: each is stamped with the value of
+/// [`Exec::elapsed`] at which it holds, and is cleared when the engine next returns.
+#[derive(Default)]
+pub(crate) struct Progress {
+    stop: Option<Stop>,
+    /// [`Bus::interrupt_pending`], which changes only in a step that ends the run.
+    interrupt_waiting: bool,
+    shadow_at: u64,
+    resume_flag_at: u64,
 }
 
 impl Exec<'_> {
+    /// Takes the steps up to the next one that needs a look at interrupts, debug traps or breakpoints.
+    fn advance(&mut self, code: &mut CodeCache<Call>, budget: u64, skip_breakpoint: bool) -> Option<Stop> {
+        self.progress.interrupt_waiting = self.bus.interrupt_pending();
+        let wanted = self.wants_interrupt();
+        let interrupts = wanted && self.system.shadow == Shadow::None;
+        match self.system.activity {
+            Activity::Running => {}
+            Activity::Halted if interrupts => {}
+            _ => return Some(Stop::Halted),
+        }
+        let left = budget.saturating_sub(self.elapsed());
+        if left == 0 {
+            return Some(Stop::Yield);
+        }
+        self.core.set_budget(left);
+        if interrupts {
+            self.deliver_interrupt();
+            self.finish_delivery(1);
+        } else if self.at_tool_breakpoint() && !(skip_breakpoint && self.elapsed() == 0) {
+            return Some(Stop::Breakpoint);
+        } else if let Some(hits) = self.instruction_breakpoints() {
+            self.deliver_debug_exception(hits);
+            self.finish_delivery(1);
+        } else {
+            self.execute(code, wanted);
+        }
+        self.progress.stop.or(self.core.has_events().then_some(Stop::Yield))
+    }
+
+    fn execute(&mut self, code: &mut CodeCache<Call>, interrupt_follows: bool) {
+        if self.control_flags & rflags::TF != 0 {
+            self.system.debug.pending |= dr6::BS;
+        }
+        if interrupt_follows || self.system.debug.pending != 0 {
+            self.core.set_budget(1);
+        }
+        let result = code.run(self);
+        if self.elapsed() != self.progress.shadow_at {
+            self.system.shadow = Shadow::None;
+        }
+        if self.elapsed() != self.progress.resume_flag_at {
+            self.control_flags &= !rflags::RF;
+        }
+        if let Err(fault) = result {
+            self.system.debug.pending = 0;
+            self.deliver_fault(fault);
+            return self.finish_delivery(1);
+        }
+        self.system.debug.pending |= self.core.take_guest_watch_hits() as u32 & dr6::HITS;
+        if self.system.debug.pending != 0 && self.system.shadow != Shadow::MovSs {
+            self.finish_delivery(0);
+        }
+    }
+
+    /// Ends a step that entered a handler or has a debug trap to deliver. `steps` is 0 if the engine has counted it.
+    fn finish_delivery(&mut self, steps: u64) {
+        let causes = std::mem::take(&mut self.system.debug.pending);
+        if causes != 0 && self.system.activity != Activity::Shutdown {
+            self.deliver_debug_exception(causes);
+        }
+        // A debug trap that its own delivery causes is dropped, or the step would never end.
+        self.system.debug.pending = 0;
+        self.core.take_guest_watch_hits();
+        self.core.count_steps(steps);
+        (self.system.shadow, self.progress.resume_flag_at) = (Shadow::None, self.elapsed());
+    }
+
+    #[inline]
+    fn wants_interrupt(&self) -> bool {
+        self.progress.interrupt_waiting && self.control_flags & rflags::IF != 0
+            || self.system.nmi_pending && !self.system.nmi_blocked
+    }
+
+    fn at_tool_breakpoint(&self) -> bool {
+        self.core.has_breakpoint(Owner::Tool, self.core.pc) && !self.system.rep_in_progress
+    }
+
+    /// Must follow whatever may set IF or TF, or unblock NMIs.
+    #[inline]
+    pub fn heed_flags(&mut self) {
+        if self.wants_interrupt() || self.control_flags & rflags::TF != 0 {
+            self.core.stop();
+        }
+    }
+
+    /// Holds off events until the next instruction is done.
+    #[inline]
+    pub fn cast_shadow(&mut self, shadow: Shadow) {
+        (self.system.shadow, self.progress.shadow_at) = (shadow, self.elapsed() + 1);
+    }
+
+    /// Lets RF, which the current instruction has loaded, outlast it.
+    #[inline]
+    pub fn keep_resume_flag(&mut self) {
+        self.progress.resume_flag_at = self.elapsed() + 1;
+    }
+
     /// Makes [`run`] return after this step.
     pub fn return_to_board(&mut self) {
+        self.end_run(self.progress.stop.unwrap_or(Stop::Yield));
+    }
+
+    pub fn end_run(&mut self, stop: Stop) {
+        self.progress.stop = Some(stop);
         self.core.stop();
     }
 }

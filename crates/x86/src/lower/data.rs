@@ -5,7 +5,7 @@ use retake_engine::uop::{Address, AluOp, Op, Operand, Reg, Size, UnaryOp};
 use retake_engine::{Access, Condition};
 
 use super::Lowering;
-use crate::operands::size_of_bytes;
+use crate::operands::stack_operand_size;
 use crate::slots::{RAX, RBP, RDX, RSP, TEMP2, TEMP3};
 
 pub(super) fn condition_of(instruction: &Instruction) -> Condition {
@@ -104,9 +104,8 @@ impl Lowering<'_, '_> {
         self.write(1, TEMP3.into());
     }
 
-    /// The size of what the instruction pushes or pops, when that is one value.
     pub(super) fn stack_operand_size(&self) -> Size {
-        size_of_bytes(self.instruction.stack_pointer_increment().unsigned_abs() as usize)
+        stack_operand_size(self.instruction)
     }
 
     pub(super) fn push(&mut self, src: Operand, size: Size) {
