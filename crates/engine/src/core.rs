@@ -213,6 +213,12 @@ impl Core {
         self.leave = Leave::Run;
     }
 
+    /// Whether something has happened that the next step must not ignore. An instruction of many steps asks this.
+    #[inline]
+    pub fn is_leaving(&self) -> bool {
+        self.leave != Leave::No
+    }
+
     #[inline]
     pub(crate) fn leave_block(&mut self) {
         self.leave = self.leave.max(Leave::Block);

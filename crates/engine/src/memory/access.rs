@@ -208,27 +208,49 @@ pub trait GuestMemory: Guest {
         Ok(())
     }
 
-    /// Faults as an access to `address` would. Otherwise gives its RAM offset if one long access in its page does
-    /// just what many short ones do: it is RAM that nobody watches and, for a write, in which the barrier has no
-    /// interest.
-    fn bulk_offset(&mut self, address: u64, access: Access) -> Result<Option<usize>, Self::Fault> {
+    /// Faults as an access to `length` bytes within one page would. Otherwise gives their RAM offset if one long access
+    /// does just what many short ones do: they are RAM that nobody watches and, for a write, hold no page table and not
+    /// the current instruction.
+    #[inline]
+    fn bulk_offset(&mut self, address: u64, length: usize, access: Access) -> Result<Option<usize>, Self::Fault> {
         let privilege = self.core().mode.privilege;
-        if let Some(host) = self.core().hit(privilege, address, 1, access == Access::Write) {
-            return Ok(Some(host as usize - self.core().memory.ram.start() as usize));
+        match self.core().hit(privilege, address, length, access == Access::Write) {
+            Some(host) => Ok(Some(host as usize - self.core().memory.ram.start() as usize)),
+            None => bulk_offset_slowly(self, address, length, access),
         }
-        let located = fill_for(self, privilege, address, access)?;
-        let core = self.core();
-        Ok(located.ram.filter(|&offset| {
-            let harmless = access == Access::Read || core.is_plain(offset / PAGE_SIZE);
-            harmless && core.observers.watched(page_of(address), page_of(located.physical)) == (false, false)
-        }))
     }
+}
+
+fn bulk_offset_slowly<G: Guest + ?Sized>(
+    guest: &mut G,
+    address: u64,
+    length: usize,
+    access: Access,
+) -> Result<Option<usize>, G::Fault> {
+    let (privilege, pc) = (guest.core().mode.privilege, guest.core().pc);
+    let Located { physical, ram: Some(offset) } = fill_for(guest, privilege, address, access)? else { return Ok(None) };
+    let (core, page) = (guest.core(), offset / PAGE_SIZE);
+    if core.observers.watched(page_of(address), page_of(physical)) != (false, false) {
+        return Ok(None);
+    }
+    if access == Access::Read || core.is_plain(page) {
+        return Ok(Some(offset));
+    }
+    // Only code is left to care. The instruction has been fetched, so walking to it again changes nothing.
+    let in_one_page = pc as usize % PAGE_SIZE + G::MAX_INSTRUCTION_BYTES <= PAGE_SIZE;
+    let fetched = fill_for(guest, privilege, pc, Access::Fetch)?.ram;
+    let core = guest.core();
+    if !in_one_page || core.is_table(page) || fetched.is_none_or(|fetched| fetched / PAGE_SIZE == page) {
+        return Ok(None);
+    }
+    core.expire_code(offset..offset + length);
+    Ok(Some(offset))
 }
 
 impl<G: Guest + ?Sized> GuestMemory for G {}
 
 impl Core {
-    /// Guest RAM, for writes within a page that [`GuestMemory::bulk_offset`] has just given for a write.
+    /// Guest RAM, for the bytes that [`GuestMemory::bulk_offset`] has just given for a write.
     #[inline]
     pub fn ram_for_bulk_write(&mut self) -> &mut [u8] {
         self.memory.ram.bytes_mut()

@@ -77,7 +77,12 @@ impl Core {
     pub(super) fn is_plain(&self, page: usize) -> bool {
         self.memory.written[page] == self.memory.epoch
             && !self.memory.uses[page].code
-            && self.table_use(page) == TableUse::None
+            && !self.is_table(page)
+    }
+
+    #[inline]
+    pub(super) fn is_table(&self, page: usize) -> bool {
+        self.table_use(page) != TableUse::None
     }
 
     #[inline]
@@ -224,8 +229,13 @@ impl Core {
             None if marks.harmless_writes < CODE_PATIENCE => return marks.harmless_writes += 1,
             None => page * PAGE_SIZE..(page + 1) * PAGE_SIZE,
         };
+        self.expire_code(stale);
+    }
+
+    /// Has the code that was decoded from a range in one page dropped before any more of it runs.
+    pub(super) fn expire_code(&mut self, stale: Range<usize>) {
         if stale.len() == PAGE_SIZE {
-            self.unmark_code(page);
+            self.unmark_code(stale.start / PAGE_SIZE);
         }
         self.memory.barrier.stale_code.push(stale);
         self.leave_block();

@@ -10,6 +10,7 @@ use iced_x86::{CpuidFeature, Decoder, DecoderError, DecoderOptions, Instruction,
 use retake_engine::uop::{Address, AluOp, Op, Reg, Size};
 use retake_engine::{BlockBuilder, Decoded, Guest};
 
+pub(crate) use self::control::relative_branch;
 use crate::exec::{Call, Check, Exec, Routine};
 use crate::fault::{Fault, Result};
 use crate::mode::CodeMode;
