@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut, Index, IndexMut};
 use crate::code::{CodeCache, Tier};
 use crate::flags::{Flags, LazyFlags};
 use crate::guest::{Mode, Privilege};
+use crate::jit::Frame;
 use crate::mapped::{Mapped, OutOfMemory};
 use crate::memory::tlb::{Tlb, TlbTables};
 use crate::memory::{Memory, PAGE_SIZE};
@@ -89,10 +90,17 @@ pub(crate) struct Hot {
     pub registers: Registers,
     /// Steps that may still be taken.
     pub budget: i64,
+    pub frame: Frame,
     pub tlb: [TlbTables; 2],
 }
 
 pub(crate) struct HotBox(Mapped);
+
+impl HotBox {
+    pub fn pointer(&self) -> *mut Hot {
+        self.0.start().cast()
+    }
+}
 
 impl Deref for HotBox {
     type Target = Hot;
@@ -100,7 +108,7 @@ impl Deref for HotBox {
     #[inline(always)]
     fn deref(&self) -> &Hot {
         // SAFETY: the mapping is page-aligned and as large as a `Hot`, which holds only integers.
-        unsafe { &*self.0.start().cast() }
+        unsafe { &*self.pointer() }
     }
 }
 
@@ -108,7 +116,7 @@ impl DerefMut for HotBox {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Hot {
         // SAFETY: as in `deref`, and `&mut self` makes the access exclusive.
-        unsafe { &mut *self.0.start().cast() }
+        unsafe { &mut *self.pointer() }
     }
 }
 
@@ -217,6 +225,13 @@ impl Core {
     #[inline]
     pub fn is_leaving(&self) -> bool {
         self.leave != Leave::No
+    }
+
+    /// Counts the current instruction, and moves on to `target` or else past its `length` bytes.
+    #[inline(always)]
+    pub(crate) fn finish_instruction(&mut self, target: Option<u64>, length: u8) {
+        self.pc = self.mode.wrap(target.unwrap_or(self.pc.wrapping_add(length.into())));
+        self.hot.budget -= 1;
     }
 
     #[inline]

@@ -131,8 +131,7 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
         }
         if uop.ends != 0 {
             let core = guest.core();
-            core.pc = core.mode.wrap(target.unwrap_or(core.pc.wrapping_add(uop.ends.into())));
-            core.hot.budget -= 1;
+            core.finish_instruction(target, uop.ends);
             if target.is_some() || core.hot.budget == 0 || core.leave != Leave::No {
                 return Ok(target.is_some());
             }

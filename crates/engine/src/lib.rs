@@ -10,6 +10,8 @@ mod core;
 mod flags;
 mod guest;
 mod interpreter;
+#[cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), path = "no_jit.rs")]
+mod jit;
 mod mapped;
 mod memory;
 mod observers;

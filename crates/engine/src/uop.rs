@@ -16,7 +16,7 @@ impl Reg {
     pub const ZERO: Reg = Reg(0);
     /// The virtual address of the page in which the running block starts. Blocks hold no absolute address.
     pub const PAGE: Reg = Reg(1);
-    /// The fastest temporary. Its value does not outlive an instruction.
+    /// The fastest temporary. Its value does not outlive an instruction, a wide multiply or a divide.
     pub const TEMP: Reg = Reg(2);
     /// Slots from here on are the front end's. The lower ones have shorter encodings.
     pub const FIRST_FREE: u8 = 3;
@@ -196,7 +196,7 @@ pub enum Op {
     VectorLoad { dst: VectorReg, address: Address, bytes: u8, aligned: bool },
     VectorStore { address: Address, src: VectorReg, bytes: u8, aligned: bool },
     Vector(VectorOp),
-    /// Runs an instruction that the front end implements in Rust. It is the only op of its instruction.
+    /// Runs an instruction that the front end implements in Rust. It is the last op of its instruction.
     Call { index: u32 },
     /// Continues at this offset from [`Reg::PAGE`]. Like all jumps, it is the last op of its block.
     Jump { offset: i32, kind: JumpKind },

@@ -87,6 +87,7 @@ impl<Call: Copy> CodeCache<Call> {
             at_breakpoint: is_breakpoint(self, start),
             runs: 0,
             jumps: 0,
+            compiled: Default::default(),
         };
         loop {
             let (length, mut last) = match self.decode_instruction(guest, &block) {

@@ -4,6 +4,7 @@ use super::{BlockId, CodeCache};
 use crate::core::Leave;
 use crate::guest::Guest;
 use crate::interpreter::interpret;
+use crate::jit::MAX_TRACE_STEPS;
 use crate::memory::{PAGE_SIZE, page_of};
 use crate::uop::Reg;
 
@@ -63,7 +64,7 @@ impl<Call: Copy> CodeCache<Call> {
         if let Some(expected) = self.blocks[id as usize].second_page
             && self.second_page_of(guest, pc)? != expected
         {
-            self.drop_block(id);
+            self.drop_block(guest.core(), id);
             return Ok(None);
         }
         Ok(guest.core().memory.barrier.stale_code.is_empty().then_some(id))
@@ -73,6 +74,16 @@ impl<Call: Copy> CodeCache<Call> {
     fn run_block<G: Guest<Call = Call>>(&mut self, guest: &mut G, id: BlockId) -> Result<(), G::Fault> {
         let core = guest.core();
         core.hot.registers[Reg::PAGE] = page_of(core.pc);
+        core.leave = Leave::No;
+        if core.hot.budget >= MAX_TRACE_STEPS.into() {
+            let block = &self.blocks[id as usize];
+            if block.compiled.entries.is_none() && self.is_hot(block) {
+                self.compile(core, id, G::HOT_REGISTERS);
+            }
+            if let Some(entries) = self.blocks[id as usize].compiled.entries {
+                return self.run_trace(guest, entries);
+            }
+        }
         self.statistics.blocks_interpreted += 1;
         let jumped = interpret(guest, self.uops_of(&self.blocks[id as usize]), &self.calls)?;
         let block = &mut self.blocks[id as usize];

@@ -29,10 +29,14 @@ impl<Call: Copy> CodeCache<Call> {
         id
     }
 
-    pub(super) fn drop_block(&mut self, id: BlockId) {
+    pub(super) fn drop_block(&mut self, core: &mut Core, id: BlockId) {
         if self.is_live(id) {
             let block = &self.blocks[id as usize];
             self.block_at.remove(&(block.tag, block.bytes.start));
+            let mode = self.page(block.tag).mode;
+            if let Some(jit) = &mut self.jit {
+                jit.drop_traces_with(core, id, mode, &mut self.blocks);
+            }
             self.statistics.blocks_invalidated += 1;
         }
     }
@@ -51,7 +55,7 @@ impl<Call: Copy> CodeCache<Call> {
                 let mut sources = self.sources(&self.blocks[id as usize]);
                 let changed = sources.any(|range| range.start < stale.end && stale.start < range.end);
                 if changed {
-                    self.drop_block(id);
+                    self.drop_block(core, id);
                 }
                 !changed
             });

@@ -6,6 +6,7 @@
 mod decode;
 mod dispatch;
 mod invalidate;
+mod traces;
 
 use std::ops::Range;
 
@@ -15,6 +16,7 @@ use rustc_hash::FxHashMap;
 
 use crate::core::Core;
 use crate::guest::Mode;
+use crate::jit::{Compiled, Jit};
 use crate::uop::Uop;
 
 /// With more ops or code pages than this, the cache starts again.
@@ -74,6 +76,7 @@ pub(crate) struct Block {
     pub runs: u16,
     /// How many of the runs ended in a jump.
     pub jumps: u16,
+    pub compiled: Compiled,
 }
 
 pub struct CodeCache<Call> {
@@ -90,13 +93,16 @@ pub struct CodeCache<Call> {
     blocks_in: FxHashMap<usize, Vec<BlockId>>,
     pub(crate) uops: Vec<Uop>,
     pub(crate) calls: Vec<Call>,
+    /// Made when it is first needed.
+    pub(crate) jit: Option<Jit>,
     pub(crate) statistics: Statistics,
 }
 
 impl<Call: Copy> CodeCache<Call> {
     pub fn new(tier: Tier) -> Self {
         CodeCache {
-            tier,
+            tier: if Jit::is_supported() { tier } else { Tier::Interpreter },
+            jit: None,
             pages: Vec::new(),
             tags: FxHashMap::default(),
             breakpoint_sets: vec![Vec::new()],
@@ -130,11 +136,14 @@ impl<Call: Copy> CodeCache<Call> {
         self.blocks_in.clear();
         self.uops.clear();
         self.calls.clear();
+        if let Some(jit) = &mut self.jit {
+            jit.clear(core);
+        }
         self.statistics.cache_resets += 1;
     }
 
     fn is_full(&self) -> bool {
-        self.uops.len() > MAX_UOPS || self.pages.len() > MAX_CODE_PAGES
+        self.uops.len() > MAX_UOPS || self.pages.len() > MAX_CODE_PAGES || self.jit.as_ref().is_some_and(Jit::is_full)
     }
 
     fn page(&self, tag: CodeTag) -> &CodePage {

@@ -75,9 +75,7 @@ impl Core {
     /// Whether a page may get a write tag.
     #[inline]
     pub(super) fn is_plain(&self, page: usize) -> bool {
-        self.memory.written[page] == self.memory.epoch
-            && !self.memory.uses[page].code
-            && !self.is_table(page)
+        self.memory.written[page] == self.memory.epoch && !self.memory.uses[page].code && !self.is_table(page)
     }
 
     #[inline]

@@ -188,7 +188,9 @@ impl Operation {
                 ram.copy_within(from + at..from + at + bytes, to + at);
             }),
             None if value[..bytes].iter().all(|&byte| byte == value[0]) => ram[to..][..length].fill(value[0]),
-            None => ram[to..][..length].chunks_exact_mut(bytes).for_each(|place| place.copy_from_slice(&value[..bytes])),
+            None => {
+                ram[to..][..length].chunks_exact_mut(bytes).for_each(|place| place.copy_from_slice(&value[..bytes]))
+            }
         }
         self.advance(exec, iterations);
         Ok(iterations)

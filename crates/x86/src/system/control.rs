@@ -120,5 +120,5 @@ pub(super) fn pause(exec: &mut Exec, _: &Instruction) -> Result {
 
 /// It faults as a read of one byte would, and reads nothing.
 pub(super) fn clflush(exec: &mut Exec, instruction: &Instruction) -> Result {
-    exec.bulk_offset(exec.memory_address(instruction, Access::Read)?, Access::Read).map(drop)
+    exec.bulk_offset(exec.memory_address(instruction, Access::Read)?, 1, Access::Read).map(drop)
 }

@@ -1,0 +1,64 @@
+//! What each op does to registers and flags, for the compiler's analysis.
+
+use crate::alu::count_mask;
+use crate::uop::{AluOp, Op, Operand, Reg, UnaryOp};
+
+/// The registers that an op may change.
+pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
+    match *op {
+        Op::Const { dst, .. }
+        | Op::Move { dst, .. }
+        | Op::Extend { dst, .. }
+        | Op::SetSecondByte { dst, .. }
+        | Op::LoadAddress { dst, .. }
+        | Op::Load { dst, .. }
+        | Op::LoadForUpdate { dst, .. }
+        | Op::Alu { dst, .. }
+        | Op::Unary { dst, .. }
+        | Op::FindBit { dst, .. }
+        | Op::SetIf { dst, .. }
+        | Op::MoveIf { dst, .. } => [Some(dst), None, None],
+        Op::WideMul { low, high, .. } | Op::Divide { low, high, .. } => [Some(low), Some(high), Some(Reg::TEMP)],
+        Op::Vector(op) => [op.integer_result(), None, None],
+        _ => [None; 3],
+    }
+}
+
+/// Whether an op gives all flags new values.
+pub(super) fn sets_all_flags(op: &Op) -> bool {
+    match *op {
+        Op::Alu { op: AluOp::AddWithCarry | AluOp::SubWithBorrow, .. } => true,
+        Op::Alu { op: AluOp::RotateLeft | AluOp::RotateRight, .. } => false,
+        Op::Alu { op: AluOp::ShiftLeft | AluOp::ShiftRight | AluOp::ShiftRightSigned, size, b, set_flags, .. } => {
+            set_flags && matches!(b, Operand::Imm(count) if count as u8 & count_mask(size) != 0)
+        }
+        Op::Alu { set_flags, .. } => set_flags,
+        Op::Unary { op, .. } => op == UnaryOp::Negate,
+        Op::Compare { .. } | Op::Test { .. } | Op::FindBit { .. } | Op::WideMul { .. } => true,
+        Op::Vector(op) => op.sets_flags(),
+        _ => false,
+    }
+}
+
+/// Whether an op reads the flags, or may leave the trace, which needs them all.
+pub(super) fn needs_flags(op: &Op) -> bool {
+    match *op {
+        Op::Alu { op, .. } => matches!(op, AluOp::AddWithCarry | AluOp::SubWithBorrow),
+        Op::Vector(op) => super::vector::may_leave(op),
+        Op::Jump { .. }
+        | Op::Nop
+        | Op::Const { .. }
+        | Op::Move { .. }
+        | Op::Extend { .. }
+        | Op::SetSecondByte { .. }
+        | Op::LoadAddress { .. }
+        | Op::StoreBack { .. }
+        | Op::Unary { .. }
+        | Op::Compare { .. }
+        | Op::Test { .. }
+        | Op::TestBit { .. }
+        | Op::FindBit { .. }
+        | Op::WideMul { .. } => false,
+        _ => true,
+    }
+}

@@ -1,0 +1,179 @@
+//! The JIT for x86-64 hosts: a single-pass emitter over the interpreter's own micro-ops.
+//!
+//! Generated code handles only what is common. For a fault, a device, a watched page or an access across pages it
+//! rebuilds the state before the op and leaves that op to the interpreter, so it never has to raise a fault itself.
+
+mod arena;
+mod asm;
+mod compiler;
+mod effects;
+mod exits;
+mod flags;
+mod frame;
+mod integer;
+mod memory;
+mod recipe;
+mod service;
+mod site;
+mod stubs;
+mod vector;
+
+use arena::Arena;
+use compiler::Compiler;
+pub(crate) use compiler::Entries;
+pub(crate) use frame::Frame;
+use frame::{Pins, TraceSlot};
+use site::{Link, Site};
+use stubs::Stubs;
+
+use crate::code::{Block, BlockId};
+use crate::core::Core;
+use crate::flags::Flags;
+use crate::guest::Mode;
+use crate::uop::{Reg, Uop};
+
+pub(crate) const MAX_TRACE_STEPS: u8 = 96;
+
+const HOT_BYTES: u32 = 40 << 20;
+const ARENA_BYTES: u32 = HOT_BYTES + (24 << 20);
+/// More than any trace takes, in either part of the arena.
+const TRACE_ROOM: u32 = 1 << 20;
+const MAX_SITES: usize = 800_000;
+const TRACE_ALIGNMENT: u32 = 16;
+
+/// A block's generated code.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Compiled {
+    /// The trace that starts here.
+    pub entries: Option<Entries>,
+    /// The first of the links that lead to it.
+    incoming: Option<u32>,
+    /// The first of the traces that contain the block, in `Jit::members`.
+    member_of: Option<u32>,
+}
+
+pub(crate) struct Jit {
+    arena: Arena,
+    pins: Pins,
+    stubs: Stubs,
+    /// Where the shared code ends, and traces begin.
+    first_trace: u32,
+    hot: u32,
+    cold: u32,
+    sites: Vec<Site>,
+    /// Lists of traces, as their first block and the next item.
+    members: Vec<(BlockId, Option<u32>)>,
+}
+
+impl Jit {
+    pub fn is_supported() -> bool {
+        const EXTENDED_FEATURES: u32 = 0x8000_0001;
+        const LAHF_IN_64_BIT_MODE: u32 = 1;
+        std::arch::x86_64::__cpuid(EXTENDED_FEATURES).ecx & LAHF_IN_64_BIT_MODE != 0
+    }
+
+    pub fn new(core: &mut Core, hottest: &[Reg]) -> Option<Self> {
+        let (mut arena, pins) = (Arena::new(ARENA_BYTES)?, Pins::new(hottest));
+        let mut asm = arena.assembler(0);
+        let stubs = Stubs::emit(&mut asm, &pins);
+        let first_trace = asm.at;
+        let mut jit = Jit { arena, pins, stubs, first_trace, hot: 0, cold: 0, sites: Vec::new(), members: Vec::new() };
+        jit.clear(core);
+        Some(jit)
+    }
+
+    pub fn clear(&mut self, core: &mut Core) {
+        if self.hot == self.first_trace {
+            return;
+        }
+        if self.hot != 0 {
+            core.hot.frame.trace_table.fill(TraceSlot { tag: 0, entry: 0 });
+        }
+        for (cache, search) in core.hot.frame.jump_cache.iter_mut().zip(self.stubs.wrong_trace) {
+            cache.fill(self.arena.address(search));
+        }
+        (self.hot, self.cold) = (self.first_trace, HOT_BYTES);
+        self.sites.clear();
+        self.members.clear();
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.hot + TRACE_ROOM > HOT_BYTES || self.cold + TRACE_ROOM > ARENA_BYTES || self.sites.len() > MAX_SITES
+    }
+
+    /// Compiles a path of blocks, and returns how many bytes its main part takes.
+    pub fn compile(&mut self, mode: Mode, path: &[BlockId], blocks: &mut [Block], uops: &[Uop]) -> u32 {
+        let start = self.hot;
+        let mut compiler = Compiler {
+            asm: self.arena.assembler(start.next_multiple_of(TRACE_ALIGNMENT)),
+            cold: self.cold,
+            pins: &self.pins,
+            stubs: &self.stubs,
+            sites: &mut self.sites,
+            mode,
+            position: Default::default(),
+            recipe: Default::default(),
+            host_flags: Flags::NONE,
+            flags_matter: true,
+            update: None,
+            side_exits: Vec::new(),
+        };
+        let entries = compiler.trace(&path.iter().map(|&id| &blocks[id as usize]).collect::<Vec<_>>(), uops);
+        (self.hot, self.cold) = (compiler.asm.at, compiler.cold);
+        blocks[path[0] as usize].compiled.entries = Some(entries);
+        for &id in path {
+            let rest = blocks[id as usize].compiled.member_of.replace(self.members.len() as u32);
+            self.members.push((path[0], rest));
+        }
+        if start / TRACE_ROOM != self.hot / TRACE_ROOM {
+            self.arena.release_writable_view();
+        }
+        self.hot - start
+    }
+
+    fn table_slot<'a>(core: &'a mut Core, block: &Block) -> &'a mut TraceSlot {
+        let slot = block.tag.wrapping_mul(frame::TAG_MULTIPLIER as u32).wrapping_add(block.bytes.start.into());
+        &mut core.hot.frame.trace_table[slot as usize % frame::TRACE_TABLE_SLOTS]
+    }
+
+    /// Speeds up the next jump to the block at the pc, if it has a trace, and returns the address at which to go on.
+    fn connect(&mut self, core: &mut Core, block: &mut Block, site: Option<u32>) -> Option<u64> {
+        let entries = block.compiled.entries?;
+        let mut entry = entries.checked;
+        if let Some(Site::Link(link)) = site.map(|site| &mut self.sites[site as usize]) {
+            entry = if link.offset.is_some() { entries.body } else { entry };
+            link.next = std::mem::replace(&mut block.compiled.incoming, site);
+            self.arena.assembler(0).point(link.patch, entry);
+        } else {
+            let address = self.arena.address(entry);
+            *Self::table_slot(core, block) = TraceSlot { tag: block.tag.into(), entry: address };
+            core.hot.frame.jump_cache[core.mode.privilege as usize][core.pc as usize % frame::JUMP_CACHE_SLOTS] =
+                address;
+        }
+        Some(self.arena.address(entry))
+    }
+
+    /// Makes every trace that contains a block unreachable.
+    pub fn drop_traces_with(&mut self, core: &mut Core, id: BlockId, mode: Mode, blocks: &mut [Block]) {
+        let mut member = blocks[id as usize].compiled.member_of.take();
+        while let Some((head, rest)) = member.map(|member| self.members[member as usize]) {
+            member = rest;
+            let head = &mut blocks[head as usize];
+            let Some(entries) = head.compiled.entries.take() else { continue };
+            (head.runs, head.jumps) = (0, 0);
+            // The jump cache may still lead here.
+            self.arena.assembler(entries.checked).jump(self.stubs.wrong_trace[mode.privilege as usize]);
+            let slot = Self::table_slot(core, head);
+            if slot.tag == head.tag.into() {
+                slot.entry = 0;
+            }
+            let mut incoming = head.compiled.incoming.take();
+            while let Some(Site::Link(Link { patch, unlinked, next, .. })) =
+                incoming.map(|site| self.sites[site as usize])
+            {
+                self.arena.assembler(0).point(patch, unlinked);
+                incoming = next;
+            }
+        }
+    }
+}

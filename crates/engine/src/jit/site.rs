@@ -1,0 +1,50 @@
+//! Sites: the places where generated code calls Rust, and what Rust needs to know at each.
+
+use super::asm::Patch;
+use super::recipe::Recipe;
+
+/// The number of the site that all traces share, for a jump whose target has not been found.
+pub(super) const JUMP_MISS: u32 = u32::MAX;
+
+/// An op in a trace, with all that it takes to rebuild the guest's state just before it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Position {
+    pub uop: u32,
+    /// Where the ops of its block end.
+    pub block_end: u32,
+    /// Its instruction's offset in the page.
+    pub offset: u16,
+    /// The instructions of the trace that come before, which R15 does not count yet.
+    pub steps: u8,
+    pub recipe: Recipe,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    /// Fill the TLB for the op's access and try it again; if that will not do, bail out.
+    Tlb,
+    /// Leave, and have the interpreter run the rest of the block.
+    Bailout,
+    /// Leave, at the start of an instruction.
+    Exit,
+    /// Run the op in Rust, and go on.
+    Op,
+}
+
+/// A jump out of a trace that can be pointed straight at another.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Link {
+    pub patch: Patch,
+    /// Where it points while it is not linked.
+    pub unlinked: u32,
+    /// The target's offset if it is in the same page. Otherwise its address is in RAX, and the target checks it.
+    pub offset: Option<u16>,
+    /// The next link to the same trace.
+    pub next: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Site {
+    Within(Need, Position),
+    Link(Link),
+}
