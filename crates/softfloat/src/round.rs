@@ -51,12 +51,14 @@ impl Unrounded {
         let mut exponent = exponent_before + i32::from(rounded.carried);
         let wrap = (F::MAX_EXPONENT + 1) / 4 * 3;
         let tiny = if env.tininess == Tininess::AfterRounding { exponent < 1 } else { exponent_before < 1 };
+        // Of a result that not even wrapping brings into range. When SSE traps it stores none, and so loses no more.
+        let inexact = |masked| if masked || F::IS_EXTENDED || rounded.inexact { Flags::INEXACT } else { Flags::NONE };
         if exponent >= F::MAX_EXPONENT {
             env.flags |= Flags::OVERFLOW;
             exponent -= wrap;
             let masked = !env.unmasked.intersects(Flags::OVERFLOW);
             if masked || exponent >= F::MAX_EXPONENT {
-                env.flags |= Flags::INEXACT;
+                env.flags |= inexact(masked);
                 env.rounded_up = !masked || rounds_up(env.rounding, self.negative, true, u64::MAX);
                 let largest = F::from_fields(self.negative, F::MAX_EXPONENT - 1, u64::MAX << (64 - precision));
                 return if env.rounded_up { F::infinity(self.negative) } else { largest };
@@ -69,7 +71,7 @@ impl Unrounded {
             }
             env.flags |= Flags::UNDERFLOW;
             if masked || exponent < 1 {
-                env.flags |= Flags::INEXACT;
+                env.flags |= inexact(masked);
                 env.rounded_up = false;
                 return F::zero(self.negative);
             }

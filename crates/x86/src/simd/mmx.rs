@@ -3,6 +3,7 @@
 use iced_x86::{Instruction, Mnemonic};
 use retake_engine::uop::Size;
 use retake_engine::vector::{FloatOp, Format, IntegerOp, lane, sign_mask, with_lane};
+use retake_engine::{Guest, Trap};
 
 use super::operations::{integer_op, source_operand};
 use super::routines::masked_store;
@@ -11,13 +12,13 @@ use crate::fault::{Fault, Result};
 
 pub(super) fn execute(exec: &mut Exec, instruction: &Instruction) -> Result {
     exec.check_mmx()?;
-    if instruction.mnemonic() == Mnemonic::Maskmovq {
-        masked_store(exec, instruction)?;
-    } else {
-        compute_and_write(exec, instruction)?;
+    let routine = if instruction.mnemonic() == Mnemonic::Maskmovq { masked_store } else { compute_and_write };
+    let outcome = routine(exec, instruction);
+    // A conversion has made the switch by the time that it traps.
+    if outcome.is_ok() || outcome == Err(exec.trap(Trap::Float)) {
+        exec.x87.enter_mmx();
     }
-    exec.x87.enter_mmx();
-    Ok(())
+    outcome
 }
 
 fn compute(exec: &mut Exec, instruction: &Instruction) -> Result<u128> {
