@@ -20,6 +20,7 @@ mod ps2_mouse;
 pub mod rtc;
 mod time;
 pub mod uart;
+pub mod virtio;
 
 pub use device::{Address, Context, Device, Signal, Space, Window, all_ones, require};
 pub use output::Output;
