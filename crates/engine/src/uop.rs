@@ -26,6 +26,11 @@ impl Reg {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VectorReg(pub u8);
 
+impl VectorReg {
+    /// The fastest temporary. Of the other slots, the lowest are the fastest.
+    pub const TEMP: VectorReg = VectorReg(63);
+}
+
 /// The width of an integer operand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]

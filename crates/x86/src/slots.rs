@@ -52,8 +52,8 @@ pub(crate) const fn xmm(number: usize) -> VectorReg {
     VectorReg(number as u8)
 }
 
-pub(crate) const VECTOR_TEMP: VectorReg = xmm(16);
-pub(crate) const VECTOR_TEMP2: VectorReg = xmm(17);
+/// A temporary besides [`VectorReg::TEMP`].
+pub(crate) const VECTOR_TEMP2: VectorReg = xmm(16);
 
 /// The slot that holds a general register of any width.
 #[inline]

@@ -11,6 +11,7 @@ use super::memory::Pointer;
 use super::recipe::Recipe;
 use super::site::{Need, Position, Site};
 use super::stubs::Stubs;
+use super::vector::Resident;
 use crate::code::Block;
 use crate::flags::{Condition, Flags};
 use crate::guest::Mode;
@@ -41,6 +42,7 @@ pub(super) struct Compiler<'a> {
     /// Whether anything can see the flags that the current op leaves.
     pub flags_matter: bool,
     pub update: Pointer,
+    pub resident: Resident,
     pub side_exits: Vec<SideExit>,
 }
 
@@ -137,15 +139,20 @@ impl Compiler<'_> {
         self.call_service(Site::Within(need, Position { recipe: self.recipe, ..self.position }));
     }
 
-    /// Leaves the op, of which nothing has been done, to the interpreter if the host's flags meet a condition.
+    /// Emits cold code that leaves the op, of which nothing has been done, to the interpreter. Returns where.
+    pub fn bailout(&mut self) -> u32 {
+        self.in_cold(|this| this.call_service_here(Need::Bailout))
+    }
+
     pub fn bail_out_if(&mut self, condition: Condition) {
-        let stub = self.in_cold(|this| this.call_service_here(Need::Bailout));
+        let stub = self.bailout();
         self.asm.jump_if(condition, stub);
     }
 
     /// Has Rust run the current op, which does not touch guest memory unless it is a call.
     pub fn run_in_rust(&mut self) {
         self.call_service_here(Need::Op);
+        self.resident.float_status = false;
         (self.recipe, self.host_flags) = (Recipe::default(), Flags::NONE);
     }
 }

@@ -6,6 +6,7 @@
 use std::mem::offset_of;
 
 use super::asm::{Host, RBP, RBX, RCX, RDI, RDX, RSI, Rm};
+use super::vector::Resident;
 use crate::core::{Hot, Registers};
 use crate::flags::LazyFlags;
 use crate::guest::Privilege;
@@ -42,6 +43,9 @@ pub(crate) struct Frame {
     pub(super) host_stack: u64,
     pub(super) service: u64,
     pub(super) context: u64,
+    pub(super) resident: Resident,
+    /// The host's own MXCSR, while the guest's is resident.
+    pub(super) host_float_status: u32,
     /// By privilege and the low bits of a virtual address, the checked entry that a jump there tries first.
     pub(super) jump_cache: [[u64; JUMP_CACHE_SLOTS]; 2],
     pub(super) trace_table: [TraceSlot; TRACE_TABLE_SLOTS],
@@ -77,6 +81,10 @@ pub(super) const UPDATE_POINTER: Rm = field(FRAME + offset_of!(Frame, update_poi
 pub(super) const HOST_STACK: Rm = field(FRAME + offset_of!(Frame, host_stack));
 pub(super) const SERVICE: Rm = field(FRAME + offset_of!(Frame, service));
 pub(super) const CONTEXT: Rm = field(FRAME + offset_of!(Frame, context));
+pub(super) const VECTORS_ARE_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.vectors));
+pub(super) const FLOAT_IS_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.float_status));
+pub(super) const HOST_FLOAT_STATUS: Rm = field(FRAME + offset_of!(Frame, host_float_status));
+pub(super) const FLOAT_STATUS: Rm = field(REGISTERS + offset_of!(Registers, float_status));
 pub(super) const TRACE_TABLE: usize = FRAME + offset_of!(Frame, trace_table);
 
 pub(super) const fn jump_cache(privilege: Privilege) -> Rm {

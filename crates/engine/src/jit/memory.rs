@@ -6,9 +6,7 @@ use super::frame::{self, UPDATE_POINTER};
 use super::site::Need;
 use crate::flags::{Condition, Flags};
 use crate::memory::PAGE_SIZE;
-use crate::uop::{Address, AluOp, Op, Operand, Reg, Size, Uop, VectorReg};
-
-const XMM0: Host = Host(0);
+use crate::uop::{Address, AluOp, Op, Operand, Reg, Size, Uop};
 
 /// Where the operand of the current read-modify-write is: still at this place, or else at the saved pointer.
 pub(super) type Pointer = Option<Rm>;
@@ -114,26 +112,5 @@ impl Compiler<'_> {
         });
         let value = self.value(src);
         self.asm.store_value(size, place, value);
-    }
-
-    /// The prefix with which opcodes 10 and 11 move this many bytes.
-    fn move_prefix(bytes: u8) -> u8 {
-        match bytes {
-            4 => 0xf3,
-            8 => 0xf2,
-            _ => 0,
-        }
-    }
-
-    pub fn vector_load(&mut self, dst: VectorReg, address: Address, bytes: u8, aligned: bool) {
-        let place = self.access(address, bytes.into(), false, aligned);
-        self.asm.sse(Self::move_prefix(bytes), &[0x10], false, XMM0, place);
-        self.asm.sse(0, &[0x11], false, XMM0, frame::vector_slot(dst));
-    }
-
-    pub fn vector_store(&mut self, address: Address, src: VectorReg, bytes: u8, aligned: bool) {
-        let place = self.access(address, bytes.into(), true, aligned);
-        self.asm.sse(0, &[0x10], false, XMM0, frame::vector_slot(src));
-        self.asm.sse(Self::move_prefix(bytes), &[0x11], false, XMM0, place);
     }
 }

@@ -116,6 +116,7 @@ impl Jit {
             host_flags: Flags::NONE,
             flags_matter: true,
             update: None,
+            resident: Default::default(),
             side_exits: Vec::new(),
         };
         let entries = compiler.trace(&path.iter().map(|&id| &blocks[id as usize]).collect::<Vec<_>>(), uops);

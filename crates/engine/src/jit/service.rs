@@ -38,6 +38,7 @@ impl<Call: Copy> CodeCache<Call> {
         let hot: *mut Hot = core.hot.pointer();
         core.hot.frame.budget = (core.hot.budget - i64::from(MAX_TRACE_STEPS)).min(MAX_SLICE);
         let reserve = core.hot.budget - core.hot.frame.budget;
+        core.hot.frame.resident = Default::default();
         self.statistics.entries += 1;
         let mut context = Context { guest, cache: self, reserve, outcome: Ok(None) };
         // SAFETY: `enter` is the stub of that signature, and `body` a live trace, both in the arena that the cache owns.
@@ -121,6 +122,8 @@ impl<G: Guest> Context<'_, G> {
             op => interpret(self.guest, &[Uop { op, ends: 0 }], &[]).map(|_| None),
         };
         let core = self.guest.core();
+        // The op may have unmasked an exception.
+        core.hot.frame.resident.float_status = false;
         core.hot.frame.budget -= budget - core.hot.budget;
         match result {
             Ok(None) if core.leave == Leave::No && core.hot.frame.budget >= 0 => return GO_ON,

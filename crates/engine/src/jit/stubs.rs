@@ -29,6 +29,8 @@ pub(super) struct Stubs {
     /// Called to load the host's flags from memory. Uses RAX and RCX.
     pub load_flags: u32,
     pub load_carry: u32,
+    /// Called to make the vector registers resident.
+    pub load_vectors: u32,
 }
 
 extern "sysv64" fn evaluate_flags(flags: &LazyFlags) -> u32 {
@@ -50,6 +52,7 @@ impl Stubs {
             stubs.enter[which] = emit_enter(asm, pins, stubs.jump[which]);
         }
         (stubs.load_flags, stubs.load_carry) = emit_flag_loaders(asm);
+        stubs.load_vectors = asm.vector_loader();
         stubs
     }
 }
@@ -79,10 +82,12 @@ fn emit_service(asm: &mut Asm, pins: &Pins) -> u32 {
     asm.store(Size::B8, frame::SAVED_TARGET, RAX);
     asm.load(Size::B8, RDI, frame::CONTEXT);
     asm.load(Size::B4, RSI, RCX);
+    asm.suspend_vectors();
     call_aligned(asm, frame::SERVICE);
     asm.test(Size::B8, RAX, RAX);
     asm.jump_if(Condition::Equal, leave);
     asm.load(Size::B8, RCX, RAX);
+    asm.resume_vectors();
     load_registers(asm, pins);
     asm.load(Size::B8, RAX, frame::SAVED_TARGET);
     asm.ret();
@@ -137,7 +142,9 @@ fn emit_flag_loaders(asm: &mut Asm) -> (u32, u32) {
     CALLER_SAVED.into_iter().chain([RBX]).for_each(|reg| asm.push(reg));
     asm.lea(Size::B8, RDI, frame::FLAG_CODES);
     asm.constant(RAX, evaluate_flags as *const () as u64);
+    asm.suspend_vectors();
     call_aligned(asm, RAX.into());
+    asm.resume_vectors();
     CALLER_SAVED.into_iter().chain([RBX]).rev().for_each(|reg| asm.pop(reg));
     asm.restore_flags();
     asm.ret();

@@ -9,7 +9,7 @@ use retake_engine::vector::{FloatOp, Format, IntegerOp, VectorOp};
 use super::operands::needs_alignment;
 use super::operations::{float_op, integer_op, source_operand};
 use crate::lower::Lowering;
-use crate::slots::{self, VECTOR_TEMP, VECTOR_TEMP2};
+use crate::slots::{self, VECTOR_TEMP2};
 
 impl Lowering<'_, '_> {
     pub(super) fn lower_sse(&mut self) -> bool {
@@ -22,8 +22,8 @@ impl Lowering<'_, '_> {
             Movd | Movq | Movss | Movsd if names_memory => self.move_vector(),
             Movlps | Movlpd if self.is_memory(0) => self.move_vector(),
             Movhps | Movhpd if self.is_memory(0) => {
-                self.integer(IntegerOp::InterleaveHigh(Size::B8), VECTOR_TEMP, self.xmm(1), self.xmm(1));
-                self.store_vector(VECTOR_TEMP);
+                self.integer(IntegerOp::InterleaveHigh(Size::B8), VectorReg::TEMP, self.xmm(1), self.xmm(1));
+                self.store_vector(VectorReg::TEMP);
             }
             Movhlps => self.integer(IntegerOp::InterleaveHigh(Size::B8), self.xmm(0), self.xmm(1), self.xmm(0)),
             Movd | Movq if instruction.op0_register().is_gpr() => self.extract(self.size(0), 0),
@@ -94,8 +94,8 @@ impl Lowering<'_, '_> {
         if !self.is_memory(operand) {
             return self.xmm(operand);
         }
-        self.load_vector(VECTOR_TEMP);
-        VECTOR_TEMP
+        self.load_vector(VectorReg::TEMP);
+        VectorReg::TEMP
     }
 
     fn load_vector(&mut self, dst: VectorReg) {
@@ -164,7 +164,7 @@ impl Lowering<'_, '_> {
         };
         let (dst, src) = (self.xmm(0), self.read_vector(1));
         self.integer(even, VECTOR_TEMP2, dst, src);
-        self.integer(odd, VECTOR_TEMP, dst, src);
-        self.vector(VectorOp::Float { op, format, scalar: false, dst, a: VECTOR_TEMP2, b: VECTOR_TEMP });
+        self.integer(odd, VectorReg::TEMP, dst, src);
+        self.vector(VectorOp::Float { op, format, scalar: false, dst, a: VECTOR_TEMP2, b: VectorReg::TEMP });
     }
 }

@@ -177,7 +177,9 @@ impl Case {
             return Some(());
         }
         let (base, index) = (self.instruction.memory_base(), self.instruction.memory_index());
-        let may_straddle = self.instruction.memory_size().size() <= 16 && random.one_in(24);
+        // AMD's 16-bit MOVSXD reads four bytes, and Intel's two.
+        let is_exact = self.instruction.code() != Code::Movsxd_r16_rm16;
+        let may_straddle = is_exact && self.instruction.memory_size().size() <= 16 && random.one_in(24);
         self.address = if may_straddle { DATA + DATA_BYTES as u64 - random.below(8) } else { pointer(random) };
         if base.is_gpr() && base != index {
             let error = self.address.wrapping_sub(self.effective_address()?);

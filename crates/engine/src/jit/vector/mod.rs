@@ -1,0 +1,128 @@
+//! Emits vector ops as the host's own SSE instructions.
+
+mod encodings;
+mod residence;
+
+use encodings::{Encoding, Shape};
+pub(super) use residence::Resident;
+use residence::{SCRATCH, place};
+
+use super::asm::{Asm, Host, RAX, Rm};
+use super::compiler::Compiler;
+use crate::uop::{Address, Reg, Size, VectorReg};
+use crate::vector::VectorOp;
+
+fn uses_float_status(op: VectorOp) -> bool {
+    use VectorOp::*;
+    matches!(op, Float { .. } | CompareFloats { .. } | IntegerToFloat { .. } | FloatToInteger { .. })
+}
+
+/// Whether the op's code may call Rust or bail out.
+pub(super) fn may_leave(op: VectorOp) -> bool {
+    uses_float_status(op) || encodings::of(op).is_none()
+}
+
+/// The prefix with which opcodes 10 and 11 move this many bytes.
+fn move_prefix(bytes: u8) -> u8 {
+    match bytes {
+        4 => 0xf3,
+        8 => 0xf2,
+        _ => 0,
+    }
+}
+
+/// The XMM register in which to make a new value for `dst`.
+fn workplace(dst: VectorReg) -> Host {
+    match place(dst) {
+        Rm::Reg(host) => host,
+        Rm::Mem { .. } => SCRATCH,
+    }
+}
+
+impl Asm<'_> {
+    /// `size` is that of an operand that is an integer.
+    fn vector(&mut self, encoding: Encoding, size: Option<Size>, reg: Host, rm: Rm) {
+        let opcode = encoding.opcode.to_be_bytes();
+        self.sse(encoding.prefix, &opcode[usize::from(opcode[0] == 0)..], size == Some(Size::B8), reg, rm);
+        encoding.immediate.into_iter().for_each(|immediate| self.byte(immediate));
+    }
+
+    fn in_xmm(&mut self, reg: VectorReg) -> Host {
+        self.load_vector(workplace(reg), place(reg));
+        workplace(reg)
+    }
+
+    fn combine(&mut self, encoding: Encoding, size: Option<Size>, dst: VectorReg, a: VectorReg, b: Rm) {
+        let mut work = workplace(dst);
+        match encoding.shape {
+            Shape::Binary => {
+                if dst != a && b == work.into() {
+                    work = SCRATCH;
+                }
+                self.load_vector(work, place(a));
+                self.vector(encoding, size, work, b);
+            }
+            Shape::Unary => self.vector(encoding, size, work, b),
+            Shape::InPlace(extension) => {
+                self.load_vector(work, b);
+                self.vector(encoding, size, Host(extension), work.into());
+            }
+        }
+        self.store_vector(place(dst), work);
+    }
+}
+
+impl Compiler<'_> {
+    pub fn vector(&mut self, op: VectorOp) {
+        let Some(encoding) = encodings::of(op) else { return self.run_in_rust() };
+        self.need_vectors();
+        if uses_float_status(op) {
+            self.need_float_status();
+        }
+        match op {
+            VectorOp::Move { dst, src } => self.asm.combine(encoding, None, dst, dst, place(src)),
+            VectorOp::Integer { dst, a, b, .. } | VectorOp::Float { dst, a, b, .. } => {
+                self.asm.combine(encoding, None, dst, a, place(b));
+            }
+            VectorOp::CompareFloats { a, b, .. } | VectorOp::Test { a, b } => {
+                let a = self.asm.in_xmm(a);
+                self.asm.vector(encoding, None, a, place(b));
+                self.adopt_host_flags();
+            }
+            VectorOp::FromInteger { size, dst, src }
+            | VectorOp::Insert { size, dst, src, .. }
+            | VectorOp::IntegerToFloat { size, dst, src, .. } => {
+                self.asm.combine(encoding, Some(size), dst, dst, self.pins.place(src));
+            }
+            VectorOp::Extract { size, dst, src, .. } => {
+                self.with_integer_result(dst, src, |asm, dst, src| asm.vector(encoding, Some(size), src, dst.into()));
+            }
+            VectorOp::SignMask { dst, src, .. } => {
+                self.with_integer_result(dst, src, |asm, dst, src| asm.vector(encoding, None, dst, src.into()));
+            }
+            VectorOp::FloatToInteger { size, dst, src, .. } => {
+                self.with_integer_result(dst, src, |asm, dst, src| asm.vector(encoding, Some(size), dst, src.into()));
+            }
+        }
+    }
+
+    /// Has `emit` fill a general register from an XMM register.
+    fn with_integer_result(&mut self, dst: Reg, src: VectorReg, emit: impl FnOnce(&mut Asm, Host, Host)) {
+        let (work, src) = (self.pins.host(dst).unwrap_or(RAX), self.asm.in_xmm(src));
+        emit(&mut self.asm, work, src);
+        self.commit(dst, work, Size::B8);
+    }
+
+    pub fn vector_load(&mut self, dst: VectorReg, address: Address, bytes: u8, aligned: bool) {
+        self.need_vectors();
+        let memory = self.access(address, bytes.into(), false, aligned);
+        self.asm.sse(move_prefix(bytes), &[0x10], false, workplace(dst), memory);
+        self.asm.store_vector(place(dst), workplace(dst));
+    }
+
+    pub fn vector_store(&mut self, address: Address, src: VectorReg, bytes: u8, aligned: bool) {
+        self.need_vectors();
+        let (memory, src) = (self.access(address, bytes.into(), true, aligned), self.asm.in_xmm(src));
+        self.asm.sse(move_prefix(bytes), &[0x11], false, src, memory);
+    }
+}
