@@ -1,6 +1,7 @@
-//! Seeded floating-point operands. Uniform bits would almost never cancel, tie, overflow or underflow.
+//! Seeded floating-point operands, and the tolerance for transcendental results. Uniform bits would almost never
+//! cancel, tie, overflow or underflow.
 
-use retake_softfloat::{F32, F64, F80};
+use retake_softfloat::{F32, F64, F80, Float};
 
 pub struct Operands {
     state: u64,
@@ -84,4 +85,20 @@ impl Operands {
         let integer_bit = (top & 0x7fff != 0) != (self.below(24) == 0);
         F80 { significand: u64::from(integer_bit) << 63 | fraction >> 1, sign_exponent: top as u16 }
     }
+}
+
+/// The place of a magnitude among all of them, so that neighbours differ by one.
+fn ordinal(x: F80) -> i128 {
+    (i128::from((x.sign_exponent & 0x7fff).max(1) - 1) << 63) + i128::from(x.significand)
+}
+
+/// Whether two transcendental results agree. Processors promise only 1.5 units in the last place.
+pub fn are_close(a: F80, b: F80) -> bool {
+    let comparable = a.is_negative() == b.is_negative() && !a.class().is_unordered() && !b.class().is_unordered();
+    a == b || comparable && ordinal(a).abs_diff(ordinal(b)) <= 2
+}
+
+/// Whether a result is so near the smallest normal number that its last bit decides if it underflows.
+pub fn is_at_underflow(x: F80) -> bool {
+    ordinal(x).abs_diff(1 << 63) <= 2
 }

@@ -4,7 +4,7 @@ use std::arch::asm;
 
 use retake_softfloat::{Class, Constant, Env, F80, Flags, Float, NanRule, Precision, Rounding};
 
-use crate::operands::Operands;
+use crate::operands::{Operands, are_close, is_at_underflow};
 
 const ROUNDS: usize = 100_000;
 const C1: u16 = 0x200;
@@ -110,12 +110,6 @@ fn partial_remainders() {
     }
 }
 
-/// The place of a finite number among all of them, so that neighbours differ by one.
-fn ordinal(x: F80) -> i128 {
-    let magnitude = (i128::from((x.sign_exponent & 0x7fff).max(1) - 1) << 63) + i128::from(x.significand);
-    if x.is_negative() { -magnitude } else { magnitude }
-}
-
 macro_rules! approximate {
     ($test:ident, $($line:literal)+, $defined:expr, $ours:expr) => {
         #[test]
@@ -123,11 +117,8 @@ macro_rules! approximate {
             let (defined, ours): (fn(F80) -> bool, fn(F80, F80, &mut Env) -> F80) = ($defined, $ours);
             for_each_case(stringify!($test), host!($($line),+), |st0, st1, env, (expected, status)| {
                 let result = ours(st0, st1, env);
-                // Processors promise 1.5 units in the directed modes; `accuracy.rs` holds us to less.
-                let close = expected.class() != Class::QuietNan && ordinal(result).abs_diff(ordinal(expected)) <= 2;
-                let same = (result == expected || close) && same_flags(env, status);
-                let last_bit_decides_underflow = ordinal(result).abs().abs_diff(1 << 63) <= 2;
-                if same || last_bit_decides_underflow || !defined(st0) { Ok(()) } else { Err(result) }
+                let same = are_close(result, expected) && same_flags(env, status);
+                if same || is_at_underflow(result) || !defined(st0) { Ok(()) } else { Err(result) }
             });
         }
     };

@@ -158,3 +158,31 @@ impl X87 {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The host cannot run real-mode code, so these layouts are checked against the manual's figures.
+    #[test]
+    fn real_mode_environments_hold_linear_addresses() {
+        let mut unit = X87::default();
+        unit.initialise();
+        unit.last_instruction = Pointer { selector: 0xa000, offset: 0x1234 };
+        unit.last_operand = Pointer { selector: 0xb001, offset: 0x5678 };
+        unit.last_opcode = 0x5ee;
+        let narrow: &[u16] = &[0x37f, 0, 0xffff, 0x1234, 0xa5ee, 0x5688, 0xb000];
+        let wide: &[u16] = &[0x37f, !0, 0, !0, 0xffff, !0, 0x1234, !0, 0xa5ee, 0, 0x5688, !0, 0xb000, 0];
+        for (wide, words) in [(false, narrow), (true, wide)] {
+            let layout = Layout { wide, real_mode: true, registers: false };
+            let mut image = vec![0; layout.size()];
+            unit.save(layout, &mut image);
+            assert_eq!(image, words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>());
+
+            let mut restored = X87::default();
+            restored.restore(layout, &image);
+            assert_eq!((restored.last_instruction.offset, restored.last_operand.offset), (0xa1234, 0xb5688));
+            assert_eq!(restored.last_opcode, unit.last_opcode);
+        }
+    }
+}

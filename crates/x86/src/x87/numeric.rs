@@ -1,6 +1,6 @@
 //! The instructions that compute and move numbers, with their masked and unmasked responses to exceptions.
 //!
-//! Condition bits that the manuals leave undefined keep their values, except for C1, which is cleared.
+//! Condition bits that the manuals leave undefined keep their values, except for C1, which is mostly cleared.
 
 use std::cmp::Ordering;
 
@@ -56,24 +56,25 @@ impl X87 {
                     pairs.iter().fold(Eflags::NONE, |all, &(bit, flag)| all.with(flag, condition & bit != 0)),
                 );
             }
-            Numeric::Load(source) => step.load(|step| match source {
-                Source::St(i) => step.read(i).unwrap_or(F80::default_nan()),
-                Source::Memory(format) => memory::load(format, operand, &mut step.env),
-                Source::Zero => F80::zero(false),
-            }),
+            Numeric::Load(Source::St(i)) => {
+                let value = step.read(i).unwrap_or(F80::default_nan());
+                step.load(|_| value);
+            }
+            Numeric::Load(Source::Memory(format)) => step.load(|env| memory::load(format, operand, env)),
+            Numeric::Load(Source::Zero) => step.load(|_| F80::zero(false)),
             Numeric::LoadOne => step.load(|_| F80::ONE),
-            Numeric::LoadConstant(constant) => step.load(|step| F80::constant(constant, step.env.rounding)),
+            Numeric::LoadConstant(constant) => step.load(|env| F80::constant(constant, env.rounding)),
             Numeric::Store { format, truncate, pops } => return step.store(format, truncate, pops),
             Numeric::CopyUnchecked(_) if step.unit.is_empty(0) => step.rearrange(|unit| unit.pop(1)),
             Numeric::CopyUnchecked(i) => step.copy(i, 1, |x| x),
             Numeric::Copy { i, pops } => step.copy(i, pops, |x| x),
             Numeric::Fchs => step.copy(0, 0, |x| x.with_sign(!x.is_negative())),
             Numeric::Fabs => step.copy(0, 0, |x| x.with_sign(false)),
-            Numeric::Fcmov { i, condition } => {
-                let chosen = |(st0, other)| if condition.holds(eflags) { other } else { st0 };
-                let result = step.read(0).zip(step.read(i)).map_or(F80::default_nan(), chosen);
-                step.finish(0, result, 0);
-            }
+            Numeric::Fcmov { i, condition } => match step.read(0).and(step.read(i)) {
+                Some(other) if condition.holds(eflags) => step.unit.set_st(0, other),
+                Some(_) => {}
+                None => _ = step.finish(0, F80::default_nan(), 0),
+            },
             Numeric::Fxch(i) => {
                 let [st0, other] = [0, i].map(|i| step.read(i).unwrap_or(F80::default_nan()));
                 if step.finish(0, other, 0) {
@@ -131,10 +132,10 @@ impl Step<'_> {
         Some(self.unit.st(i))
     }
 
-    /// Whether a push has room; if not, a stack overflow.
+    /// Whether a push has room; if not, a stack overflow, unless an underflow came first.
     fn reserve(&mut self) -> bool {
         let room = self.unit.is_empty(7);
-        if !room {
+        if !room && !self.env.flags.intersects(Flags::INVALID) {
             self.stack_fault(true);
         }
         room
@@ -203,8 +204,8 @@ impl Step<'_> {
         change(self.unit);
     }
 
-    fn load(&mut self, value: impl FnOnce(&mut Self) -> F80) {
-        let value = if self.reserve() { value(self) } else { F80::default_nan() };
+    fn load(&mut self, value: impl FnOnce(&mut Env) -> F80) {
+        let value = if self.reserve() { value(&mut self.env) } else { F80::default_nan() };
         // A denormal is loaded even if its exception is unmasked.
         if self.report(Flags::INVALID) {
             self.unit.push(value);

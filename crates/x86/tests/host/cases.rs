@@ -3,9 +3,9 @@
 use iced_x86::{Code, ConstantOffsets, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
 use retake_x86::state::rflags;
 
-use crate::encoding;
 use crate::operands::Operands;
 use crate::state::{CODE_PAGE, DATA, DATA_BYTES, Outcome, PAGE, START, State, selector};
+use crate::{encoding, x87};
 
 /// Accesses gather around the boundary between the two data pages.
 const MIDDLE: u64 = DATA + PAGE as u64;
@@ -37,6 +37,7 @@ impl Case {
             case.place_memory_operand(&offsets, random)?;
             case.choose_operands(random);
             case.choose_special_operands(random);
+            x87::prepare(&mut case, random);
             case.is_contained().then_some(case)
         })
     }
@@ -45,7 +46,10 @@ impl Case {
         let operands: Vec<u128> = (0..self.instruction.op_count()).map(|operand| self.operand(operand)).collect();
         let (bytes, registers, differences) = (&self.bytes, &self.state.registers, self.state.differences(a, b));
         let (flags, mxcsr) = (registers.rflags, registers.mxcsr);
-        format!("{bytes:02x?} on {operands:x?}, rflags {flags:x}, mxcsr {mxcsr:x}\n{differences}")
+        format!(
+            "{bytes:02x?} on {operands:x?}, rflags {flags:x}, mxcsr {mxcsr:x}, {:x?}\n{differences}",
+            self.state.fpu
+        )
     }
 
     pub fn register(&self, register: Register) -> u64 {

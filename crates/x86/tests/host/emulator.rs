@@ -31,7 +31,7 @@ const DESCRIPTORS: [u64; 7] = [
 
 pub struct Emulator {
     engine: Engine,
-    cpu: Cpu,
+    pub cpu: Cpu,
 }
 
 fn offset(address: u64) -> usize {

@@ -69,14 +69,8 @@ pub fn exception(code: Code, bitness: u32) -> Option<&'static str> {
         Syscall | Sysenter | Int => "it would call the host's kernel",
         _ if bitness == 64 && !code.op_code().amd_decoder64() => "AMD's processors decode it differently",
         Reservednop if code.op_code().op_code() == 0x0d => "it is invalid on AMD's processors",
-        _ if is_x87(code) => "the cases do not cover the x87 yet",
         _ => return None,
     })
-}
-
-fn is_x87(code: Code) -> bool {
-    use CpuidFeature::*;
-    code.cpuid_features().iter().any(|feature| matches!(feature, FPU | FPU287 | FPU387 | FXSR))
 }
 
 /// Forms that have no case that completes. Their exceptions, and the state that they leave, are still compared.

@@ -14,6 +14,8 @@ mod operands;
 mod state;
 mod undefined;
 mod values;
+mod x87;
+mod x87_faults;
 
 use iced_x86::Code;
 use retake_engine::Tier;

@@ -38,6 +38,7 @@ pub fn forgive(case: &Case, host: &mut Outcome, ours: &Outcome) {
         Dppd => forgive_lanes(case, host, ours, 8, |a, b| [a, b].iter().all(|&x| f64::from_bits(x).is_nan())),
         _ => {}
     }
+    crate::x87::forgive(case, host, ours);
     host.state.registers.rflags ^= (host.state.registers.rflags ^ ours.state.registers.rflags) & flags;
 }
 
