@@ -30,7 +30,7 @@ const DESCRIPTORS: [u64; 7] = [
 ];
 
 pub struct Emulator {
-    engine: Engine,
+    pub engine: Engine,
     pub cpu: Cpu,
 }
 
@@ -109,13 +109,30 @@ impl Emulator {
         Emulator { engine, cpu }
     }
 
-    pub fn run(&mut self, instruction: &[u8], state: &State) -> Outcome {
+    /// Loads code and data, and returns a processor that is about to run them.
+    pub fn start(&mut self, code: &[u8], state: &State) -> Cpu {
         let mut cpu = Cpu { registers: state.registers.clone(), x87: load_fpu(&state.fpu), ..self.cpu.clone() };
         cpu.system.segments = state.selectors.map(flat_segment);
-        self.engine.core.write_ram(offset(START), &padded(instruction));
+        self.engine.core.write_ram(offset(START), code);
         self.engine.core.write_ram(offset(DATA), &state.data);
-        let mut stops = (0..4).map(|_| retake_x86::run(&mut cpu, &mut self.engine, &mut NoDevices, 1000, false).1);
-        assert!(stops.any(|stop| stop == Stop::Halted), "{instruction:02x?} reaches no handler");
+        cpu
+    }
+
+    /// Takes this many steps, or fewer if a handler halts, and returns how many.
+    pub fn advance(&mut self, cpu: &mut Cpu, steps: u64) -> u64 {
+        let mut taken = 0;
+        while taken < steps && !cpu.is_halted() {
+            let (more, stop) = retake_x86::run(cpu, &mut self.engine, &mut NoDevices, steps - taken, false);
+            assert_ne!(stop, Stop::Shutdown);
+            taken += more;
+        }
+        taken
+    }
+
+    pub fn run(&mut self, instruction: &[u8], state: &State) -> Outcome {
+        let mut cpu = self.start(&padded(instruction), state);
+        self.advance(&mut cpu, 1000);
+        assert!(cpu.is_halted(), "{instruction:02x?} reaches no handler");
 
         let ram = self.engine.core.ram();
         let pushed = |slot: usize| u64::from_le_bytes(*ram[offset(STACK_TOP) - 8 * slot..].first_chunk().unwrap());

@@ -53,6 +53,12 @@ pub fn is_claimed(code: Code, claimed: &[CpuidFeature]) -> bool {
     code.cpuid_features().iter().all(|feature| claimed.contains(feature))
 }
 
+/// The claimed forms, but for the exceptions.
+pub fn comparable(emulator: &mut Emulator, bitness: u32) -> Vec<Code> {
+    let claimed = claimed_features(emulator);
+    unprivileged(bitness).filter(|&code| is_claimed(code, &claimed) && exception(code, bitness).is_none()).collect()
+}
+
 /// Whether a processor without the form's feature runs its encoding as something else: a NOP, BSF or BSR.
 pub fn has_older_meaning(code: Code) -> bool {
     let form = code.op_code();
@@ -61,7 +67,7 @@ pub fn has_older_meaning(code: Code) -> bool {
 }
 
 /// Why a claimed form is not compared with the host.
-pub fn exception(code: Code, bitness: u32) -> Option<&'static str> {
+fn exception(code: Code, bitness: u32) -> Option<&'static str> {
     use Mnemonic::*;
     Some(match code.mnemonic() {
         Cpuid | Rdtsc | Rdtscp | Rdpmc | Rdrand => "the values are our own",

@@ -11,6 +11,7 @@ mod forms;
 mod native;
 #[path = "../../../softfloat/tests/host/operands.rs"]
 mod operands;
+mod sequences;
 mod state;
 mod undefined;
 mod values;
@@ -65,14 +66,12 @@ fn compare_with_host(bitness: u32) {
         interpreter: Emulator::new(Tier::Interpreter),
         jit: Emulator::new(Tier::EagerJit),
     };
-    let claimed = forms::claimed_features(&mut rig.interpreter);
-    let forms: Vec<Code> = forms::unprivileged(bitness)
-        .filter(|&code| forms::is_claimed(code, &claimed) && forms::exception(code, bitness).is_none())
-        .collect();
+    let forms = forms::comparable(&mut rig.interpreter, bitness);
     assert!(forms.len() > 900, "only {} forms", forms.len());
     let failures: Vec<String> =
         forms.iter().filter_map(|&code| Some(format!("{code:?}: {}", rig.check(code, bitness).err()?))).collect();
     assert!(failures.is_empty(), "{}\n{} of {} forms fail", failures.join("\n"), failures.len(), forms.len());
+    assert!(rig.jit.engine.code.statistics().traces_compiled > forms.len() as u64);
     println!("{} forms agree in {bitness}-bit mode", forms.len());
 }
 
