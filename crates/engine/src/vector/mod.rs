@@ -4,10 +4,12 @@
 mod float;
 mod integer;
 mod lanes;
+mod text;
 
 pub use float::{FloatOp, Format, Predicate, float_status};
 pub use integer::{IntegerOp, Shift};
 pub use lanes::{lane, sign_mask, with_lane};
+pub use text::TextMatches;
 
 use crate::core::Registers;
 use crate::flags::Flags;
@@ -25,6 +27,9 @@ pub enum VectorOp {
     CompareFloats { format: Format, signalling: bool, a: VectorReg, b: VectorReg },
     /// Sets zero if `a & b` is zero and carry if `!a & b` is, and clears the other flags.
     Test { a: VectorReg, b: VectorReg },
+    /// Gives the index and the flags of [`TextMatches`], for strings that end at a zero.
+    FindInText { control: u8, dst: Reg, pattern: VectorReg, text: VectorReg },
+    ReadFloatStatus { dst: Reg },
     /// Fills lane 0 and clears the rest.
     FromInteger { size: Size, dst: VectorReg, src: Reg },
     Insert { size: Size, index: u8, dst: VectorReg, src: Reg },
@@ -44,14 +49,18 @@ impl VectorOp {
     /// The integer slot that the op writes.
     pub fn integer_result(self) -> Option<Reg> {
         match self {
-            Self::Extract { dst, .. } | Self::SignMask { dst, .. } | Self::FloatToInteger { dst, .. } => Some(dst),
+            Self::Extract { dst, .. }
+            | Self::SignMask { dst, .. }
+            | Self::FloatToInteger { dst, .. }
+            | Self::FindInText { dst, .. }
+            | Self::ReadFloatStatus { dst } => Some(dst),
             _ => None,
         }
     }
 
     /// Whether the op sets all six flags. Otherwise it sets none.
     pub fn sets_flags(self) -> bool {
-        matches!(self, Self::CompareFloats { .. } | Self::Test { .. })
+        matches!(self, Self::CompareFloats { .. } | Self::Test { .. } | Self::FindInText { .. })
     }
 
     /// On a trap, no register but the floating-point status has changed.
@@ -70,6 +79,12 @@ impl VectorOp {
                 let (a, b) = (registers[a], registers[b]);
                 registers.set_flags(Flags::NONE.with(Flags::ZERO, a & b == 0).with(Flags::CARRY, !a & b == 0));
             }
+            Self::FindInText { control, dst, pattern, text } => {
+                let matches = TextMatches::find(control, registers[pattern], registers[text], None);
+                registers[dst] = matches.index();
+                registers.set_flags(matches.flags);
+            }
+            Self::ReadFloatStatus { dst } => registers[dst] = registers.float_status.into(),
             Self::FromInteger { size, dst, src } => registers[dst] = (registers[src] & size.mask()).into(),
             Self::Insert { size, index, dst, src } => {
                 registers[dst] = with_lane(registers[dst], size, index.into(), registers[src]);

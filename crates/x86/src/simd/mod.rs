@@ -1,6 +1,6 @@
 //! MMX, and SSE to SSE4.2.
 //!
-//! Instructions on XMM registers become vector micro-ops (`sse`), but for a few rare ones (`routines`, `text`). MMX
+//! Instructions on XMM registers become vector micro-ops (`sse`), but for a few rare ones (`routines`). MMX
 //! instructions are routines over the same operations (`mmx`).
 
 mod mmx;
@@ -8,7 +8,6 @@ mod operands;
 mod operations;
 mod routines;
 mod sse;
-mod text;
 
 use iced_x86::{CpuidFeature, Instruction, Register};
 

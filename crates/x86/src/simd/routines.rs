@@ -2,33 +2,29 @@
 
 use iced_x86::{Instruction, Mnemonic, OpKind};
 use retake_engine::uop::Size::{self, B1, B2, B4, B8};
-use retake_engine::vector::{FloatOp, Format, IntegerOp, lane, sign_mask, with_lane};
+use retake_engine::vector::{FloatOp, Format, IntegerOp, TextMatches, lane, sign_mask, with_lane};
 use retake_engine::{Access, GuestMemory};
 use retake_softfloat::{Env, F32, Float};
 
-use super::{mmx, text};
+use super::mmx;
 use crate::exec::{Exec, Routine};
 use crate::fault::{Fault, Result};
-use crate::slots::{self, RDI};
+use crate::slots::{self, RAX, RCX, RDI, RDX};
 use crate::x87::MXCSR_MASK;
 
 pub(super) fn routine(instruction: &Instruction) -> Option<Routine> {
     use Mnemonic::*;
     Some(match instruction.mnemonic() {
         Ldmxcsr => load_mxcsr,
-        Stmxcsr => |exec, instruction| exec.write_operand(instruction, 0, exec.mxcsr().into()),
         Maskmovdqu => masked_store,
         Cvtpi2ps | Cvtpi2pd => mmx::compute_and_write,
-        Pblendvb => |exec, instruction| blend_by_xmm0(exec, instruction, B1),
-        Blendvps => |exec, instruction| blend_by_xmm0(exec, instruction, B4),
-        Blendvpd => |exec, instruction| blend_by_xmm0(exec, instruction, B8),
         Rcpps | Rcpss | Rsqrtps | Rsqrtss => estimate,
         Dpps => |exec, instruction| dot_product(exec, instruction, Format::Single),
         Dppd => |exec, instruction| dot_product(exec, instruction, Format::Double),
         Insertps => insert_single,
         Mpsadbw => sliding_distances,
         Phminposuw => find_minimum,
-        Pcmpestri | Pcmpestri64 | Pcmpestrm | Pcmpestrm64 | Pcmpistri | Pcmpistrm => text::compare,
+        Pcmpestri | Pcmpestri64 | Pcmpestrm | Pcmpestrm64 | Pcmpistrm => compare_strings,
         _ => return None,
     })
 }
@@ -58,12 +54,6 @@ pub(super) fn masked_store(exec: &mut Exec, instruction: &Instruction) -> Result
         exec.store(address, B1, lane(data, B1, index))?;
     }
     Ok(())
-}
-
-fn blend_by_xmm0(exec: &mut Exec, instruction: &Instruction, size: Size) -> Result {
-    let (a, b) = exec.read_vectors(instruction)?;
-    let negative = IntegerOp::Greater(size).apply(0, exec[slots::xmm(0)]);
-    exec.write_vector(instruction, a & !negative | b & negative)
 }
 
 /// Processors differ in these estimates. Ours are a division and a square root, each rounded to nearest.
@@ -118,4 +108,24 @@ fn find_minimum(exec: &mut Exec, instruction: &Instruction) -> Result {
     let source = exec.read_vector(instruction, 1)?;
     let (value, index) = (0..8).map(|index| (lane(source, B2, index), index)).fold((u64::MAX, 0), Ord::min);
     exec.write_vector(instruction, with_lane(value.into(), B2, 1, index as u64))
+}
+
+/// PCMPESTRI, PCMPESTRM and PCMPISTRM.
+fn compare_strings(exec: &mut Exec, instruction: &Instruction) -> Result {
+    use Mnemonic::*;
+    let (pattern, text) = exec.read_vectors(instruction)?;
+    let lengths = |size: Size| Some([RAX, RDX].map(|register| size.sign_extend(exec[register]).unsigned_abs()));
+    let lengths = match instruction.mnemonic() {
+        Pcmpestri | Pcmpestrm => lengths(B4),
+        Pcmpestri64 | Pcmpestrm64 => lengths(B8),
+        _ => None,
+    };
+    let matches = TextMatches::find(instruction.immediate8(), pattern, text, lengths);
+    if matches!(instruction.mnemonic(), Pcmpestri | Pcmpestri64) {
+        exec[RCX] = matches.index();
+    } else {
+        exec[slots::xmm(0)] = matches.mask();
+    }
+    exec.set_flags(matches.flags);
+    Ok(())
 }

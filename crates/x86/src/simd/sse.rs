@@ -46,6 +46,17 @@ impl Lowering<'_, '_> {
                 let b = self.read_vector(1);
                 self.vector(VectorOp::Test { a: self.xmm(0), b });
             }
+            Pcmpistri => {
+                let (control, text) = (instruction.immediate8(), self.read_vector(1));
+                self.vector(VectorOp::FindInText { control, dst: slots::RCX, pattern: self.xmm(0), text });
+            }
+            Stmxcsr => {
+                self.vector(VectorOp::ReadFloatStatus { dst: Reg::TEMP });
+                self.write(0, Reg::TEMP.into());
+            }
+            Pblendvb => self.blend_by_xmm0(Size::B1),
+            Blendvps => self.blend_by_xmm0(Size::B4),
+            Blendvpd => self.blend_by_xmm0(Size::B8),
             Comiss => self.compare_floats(Single, true),
             Comisd => self.compare_floats(Double, true),
             Ucomiss => self.compare_floats(Single, false),
@@ -154,6 +165,17 @@ impl Lowering<'_, '_> {
     fn float_to_integer(&mut self, format: Format, truncate: bool) {
         let (dst, src) = (slots::of(self.instruction.op0_register()), self.read_vector(1));
         self.vector(VectorOp::FloatToInteger { format, size: self.size(0), truncate, dst, src });
+    }
+
+    /// Flips the bits in which the source differs, in the lanes where XMM0 is negative.
+    fn blend_by_xmm0(&mut self, size: Size) {
+        let (dst, src) = (self.xmm(0), self.read_vector(1));
+        let (flips, negative) = (VectorReg::TEMP, VECTOR_TEMP2);
+        self.integer(IntegerOp::Xor, negative, dst, dst);
+        self.integer(IntegerOp::Greater(size), negative, negative, slots::xmm(0));
+        self.integer(IntegerOp::Xor, flips, src, dst);
+        self.integer(IntegerOp::And, flips, flips, negative);
+        self.integer(IntegerOp::Xor, dst, dst, flips);
     }
 
     /// Gathers the even lanes and the odd ones, and works on those.

@@ -1,6 +1,7 @@
 //! Which instruction forms there are, which of them our CPUID claims, and which cannot be compared with the host.
 
 use iced_x86::{Code, CpuidFeature, DecoderOptions, EncodingKind, Mnemonic, OpCodeTableKind};
+use retake_engine::Tier;
 
 use crate::emulator::Emulator;
 use crate::state::State;
@@ -21,13 +22,13 @@ pub fn unprivileged(bitness: u32) -> impl Iterator<Item = Code> {
 }
 
 /// Asks the emulated CPUID.
-pub fn claimed_features(emulator: &mut Emulator) -> Vec<CpuidFeature> {
+pub fn claimed_features() -> Vec<CpuidFeature> {
     use CpuidFeature::*;
     const ECX: usize = 1;
     const EDX: usize = 2;
     const EXTENDED: u64 = 0x8000_0001;
     #[rustfmt::skip]
-    let bits: [(u64, usize, &[(u32, CpuidFeature)]); 4] = [
+    let bits: [(u64, usize, &[_]); 4] = [
         (1, EDX, &[
             (0, FPU), (0, FPU287), (0, FPU387), (4, TSC), (8, CX8), (11, SEP), (15, CMOV), (19, CLFSH), (23, MMX),
             (24, FXSR), (25, SSE), (26, SSE2),
@@ -40,6 +41,7 @@ pub fn claimed_features(emulator: &mut Emulator) -> Vec<CpuidFeature> {
         (EXTENDED, ECX, &[(5, LZCNT), (6, SSE4A), (8, PREFETCHW)]),
     ];
     let mut claimed = vec![INTEL8086, INTEL186, INTEL286, INTEL386, INTEL486, CPUID, RDPMC, PAUSE, MULTIBYTENOP];
+    let mut emulator = Emulator::new(Tier::Interpreter);
     for (leaf, register, features) in bits {
         let mut state = State::new(64);
         state.registers.general[0] = leaf;
@@ -54,8 +56,8 @@ pub fn is_claimed(code: Code, claimed: &[CpuidFeature]) -> bool {
 }
 
 /// The claimed forms, but for the exceptions.
-pub fn comparable(emulator: &mut Emulator, bitness: u32) -> Vec<Code> {
-    let claimed = claimed_features(emulator);
+pub fn comparable(bitness: u32) -> Vec<Code> {
+    let claimed = claimed_features();
     unprivileged(bitness).filter(|&code| is_claimed(code, &claimed) && exception(code, bitness).is_none()).collect()
 }
 

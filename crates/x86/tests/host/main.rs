@@ -12,6 +12,7 @@ mod native;
 #[path = "../../../softfloat/tests/host/operands.rs"]
 mod operands;
 mod sequences;
+mod simd;
 mod state;
 mod undefined;
 mod values;
@@ -66,7 +67,7 @@ fn compare_with_host(bitness: u32) {
         interpreter: Emulator::new(Tier::Interpreter),
         jit: Emulator::new(Tier::EagerJit),
     };
-    let forms = forms::comparable(&mut rig.interpreter, bitness);
+    let forms = forms::comparable(bitness);
     assert!(forms.len() > 900, "only {} forms", forms.len());
     let failures: Vec<String> =
         forms.iter().filter_map(|&code| Some(format!("{code:?}: {}", rig.check(code, bitness).err()?))).collect();
@@ -88,7 +89,7 @@ fn forms_match_the_host_in_compatibility_mode() {
 #[test]
 fn forms_that_are_not_claimed_are_invalid() {
     let mut emulator = Emulator::new(Tier::Interpreter);
-    let claimed = forms::claimed_features(&mut emulator);
+    let claimed = forms::claimed_features();
     let mut random = Operands::new(1);
     let valid: Vec<Code> = forms::unprivileged(64)
         .filter(|&code| !forms::is_claimed(code, &claimed) && !forms::has_older_meaning(code))

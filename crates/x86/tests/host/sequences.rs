@@ -78,7 +78,7 @@ fn program(pools: &[Vec<Code>], bitness: u32, random: &mut Operands) -> Vec<u8> 
 fn compare_tiers(bitness: u32) {
     let mut interpreter = Emulator::new(Tier::Interpreter);
     let mut jits = [Tier::Jit, Tier::EagerJit].map(Emulator::new);
-    let mut forms = forms::comparable(&mut interpreter, bitness);
+    let mut forms = forms::comparable(bitness);
     forms.retain(|&code| falls_through(code));
     let with_operand =
         |name| forms.iter().copied().filter(move |code| code.op_code().instruction_string().contains(name));

@@ -26,6 +26,7 @@ pub mod vector {
     pub const BREAKPOINT: u8 = 3;
     pub const OVERFLOW: u8 = 4;
     pub const INVALID_OPCODE: u8 = 6;
+    pub const DEVICE_NOT_AVAILABLE: u8 = 7;
     pub const PAGE_FAULT: u8 = 14;
 }
 

@@ -8,7 +8,6 @@ use crate::emulator::Emulator;
 use crate::operands::Operands;
 use crate::state::{DATA, DATA_BYTES, START, State, selector, vector};
 
-const DEVICE_NOT_AVAILABLE: u8 = 7;
 const RAX: usize = 0;
 
 const FLD1: &[u8] = &[0xd9, 0xe8];
@@ -34,7 +33,7 @@ fn pointing_at(address: u64) -> State {
 
 #[test]
 fn cr0_decides_which_instructions_are_available() {
-    let (done, nm, ud) = (vector::BREAKPOINT, DEVICE_NOT_AVAILABLE, vector::INVALID_OPCODE);
+    let (done, nm, ud) = (vector::BREAKPOINT, vector::DEVICE_NOT_AVAILABLE, vector::INVALID_OPCODE);
     let mut emulator = Emulator::new(Tier::Interpreter);
     for (bits, x87, fwait, emms) in [
         (cr0::MP, done, done, done),

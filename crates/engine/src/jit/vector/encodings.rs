@@ -40,6 +40,9 @@ impl Encoding {
     }
 }
 
+/// LDMXCSR and STMXCSR, which differ in the extension.
+pub(super) const MXCSR_GROUP: Encoding = Encoding::new(0, 0xae);
+
 /// Most instructions on integers have the prefix 66.
 const fn packed(opcode: u16) -> Encoding {
     Encoding::new(0x66, opcode)
@@ -164,6 +167,8 @@ pub(super) fn of(op: VectorOp) -> Option<Encoding> {
         VectorOp::Float { op, format, scalar, .. } => float(op, format, scalar)?,
         VectorOp::CompareFloats { format, signalling, .. } => of_format(format, false, 0x2e + u16::from(signalling)),
         VectorOp::Test { .. } => packed(0x3817),
+        VectorOp::FindInText { control, .. } => packed(0x3a63).with(control),
+        VectorOp::ReadFloatStatus { .. } => MXCSR_GROUP,
         VectorOp::FromInteger { size, .. } => by_size(size, [0, 0, 0x6e, 0x6e])?.shaped(Shape::Unary),
         VectorOp::Insert { size, index, .. } => by_size(size, [0x3a20, 0xc4, 0x3a22, 0x3a22])?.with(index),
         VectorOp::Extract { size: B4 | B8, index: 0, .. } => packed(0x7e),

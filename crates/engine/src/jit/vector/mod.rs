@@ -7,14 +7,18 @@ use encodings::{Encoding, Shape};
 pub(super) use residence::Resident;
 use residence::{SCRATCH, place};
 
-use super::asm::{Asm, Host, RAX, Rm};
+use super::asm::{Asm, Host, RAX, RCX, Rm};
 use super::compiler::Compiler;
+use super::frame::FLOAT_STATUS;
 use crate::uop::{Address, Reg, Size, VectorReg};
 use crate::vector::VectorOp;
 
 fn uses_float_status(op: VectorOp) -> bool {
     use VectorOp::*;
-    matches!(op, Float { .. } | CompareFloats { .. } | IntegerToFloat { .. } | FloatToInteger { .. })
+    matches!(
+        op,
+        Float { .. } | CompareFloats { .. } | IntegerToFloat { .. } | FloatToInteger { .. } | ReadFloatStatus { .. }
+    )
 }
 
 /// Whether the op's code may call Rust or bail out.
@@ -88,6 +92,16 @@ impl Compiler<'_> {
                 let a = self.asm.in_xmm(a);
                 self.asm.vector(encoding, None, a, place(b));
                 self.adopt_host_flags();
+            }
+            VectorOp::FindInText { dst, pattern, text, .. } => {
+                let pattern = self.asm.in_xmm(pattern);
+                self.asm.vector(encoding, None, pattern, place(text));
+                self.commit(dst, RCX, Size::B8);
+                self.adopt_host_flags();
+            }
+            VectorOp::ReadFloatStatus { dst } => {
+                self.asm.store_mxcsr(FLOAT_STATUS);
+                self.extend(dst, FLOAT_STATUS, Size::B4, false, Size::B4);
             }
             VectorOp::FromInteger { size, dst, src }
             | VectorOp::Insert { size, dst, src, .. }

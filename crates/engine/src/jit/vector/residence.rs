@@ -3,6 +3,7 @@
 //! Each moves in when a trace first needs it, so that code without vectors does not pay for them at every call to Rust.
 //! The sticky exception flags then gather in the host's MXCSR at no cost.
 
+use super::encodings::MXCSR_GROUP;
 use crate::flags::{Condition, Flags};
 use crate::jit::asm::{Arith, Asm, Host, RAX, Rm};
 use crate::jit::compiler::Compiler;
@@ -53,11 +54,11 @@ impl Asm<'_> {
     }
 
     fn load_mxcsr(&mut self, src: Rm) {
-        self.encode(false, false, &[0x0f, 0xae], 2, src);
+        self.vector(MXCSR_GROUP, None, Host(2), src);
     }
 
-    fn store_mxcsr(&mut self, dst: Rm) {
-        self.encode(false, false, &[0x0f, 0xae], 3, dst);
+    pub(super) fn store_mxcsr(&mut self, dst: Rm) {
+        self.vector(MXCSR_GROUP, None, Host(3), dst);
     }
 
     fn if_set(&mut self, flag: Rm, body: impl FnOnce(&mut Self)) {
