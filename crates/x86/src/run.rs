@@ -72,8 +72,8 @@ pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, s
 
 /// What one call of [`run`] keeps beside the processor's state.
 ///
-/// The shadow and RF last for one step. The engine does not stop to clear them: each is stamped with the value of
-/// [`Exec::elapsed`] at which it holds, and is cleared when the engine next returns.
+/// The shadow, RF and the mark of an unfinished REP last for one step. The engine does not stop to clear them: each is
+/// stamped with the value of [`Exec::elapsed`] at which it holds, and is cleared when the engine next returns.
 #[derive(Default)]
 pub(crate) struct Progress {
     stop: Option<Stop>,
@@ -81,6 +81,7 @@ pub(crate) struct Progress {
     interrupt_waiting: bool,
     shadow_at: u64,
     resume_flag_at: u64,
+    rep_at: u64,
 }
 
 impl Exec<'_> {
@@ -127,6 +128,7 @@ impl Exec<'_> {
         if self.elapsed() != self.progress.resume_flag_at {
             self.control_flags &= !rflags::RF;
         }
+        self.system.rep_in_progress &= self.elapsed() == self.progress.rep_at;
         if let Err(fault) = result {
             self.system.debug.pending = 0;
             self.deliver_fault(fault);
@@ -179,6 +181,13 @@ impl Exec<'_> {
     #[inline]
     pub fn keep_resume_flag(&mut self) {
         self.progress.resume_flag_at = self.elapsed() + 1;
+    }
+
+    /// Ends a step of a REP instruction that has iterations left.
+    #[inline]
+    pub fn continue_rep(&mut self) {
+        (self.system.rep_in_progress, self.progress.rep_at) = (true, self.elapsed() + 1);
+        self.jump(self.ip());
     }
 
     /// Makes [`run`] return after this step.

@@ -49,14 +49,12 @@ pub(super) fn run(exec: &mut Exec, instruction: &Instruction) -> Result {
         if count == 0 || (compares && exec.flags().contains(Flags::ZERO) == instruction.has_repne_prefix()) {
             break;
         }
-        exec.system.rep_in_progress = true;
         if exec.core.budget() == 1 || exec.core.is_leaving() {
-            exec.jump(exec.ip());
+            exec.continue_rep();
             return Ok(());
         }
         exec.core.count_steps(1);
     }
-    exec.system.rep_in_progress = false;
     Ok(())
 }
 

@@ -50,7 +50,7 @@ fn an_interrupt_at_any_step_leaves_the_program_its_result() {
     guest.handle(TIMER, OTHER_CODE, 0x8e00);
     guest.at(OTHER_CODE, 64).emit(code!(inc(qword_ptr(DATA + 0x100)); iretq()));
     guest.at(CODE, 64).emit(code!(sti(); mov(edi, DATA as u32); mov(ecx, 9); mov(al, 5); rep().stosb(); mov(cl, 4)));
-    let again = guest.cursor;
+    let again = guest.emit(code!(xor(edx, edx)));
     guest.emit(code!(add(ebx, -1); adc(edx, ecx); dec(ecx); jne(again)));
     let steps = guest.completes().board.steps;
     for step in 1..steps {
@@ -97,6 +97,14 @@ fn a_tools_breakpoint_hits_a_rep_once() {
         }
         assert_eq!((hits, machine.board.writes.len()), (vec![2], 5));
     }
+}
+
+#[test]
+fn a_rep_that_overwrites_itself_does_not_hide_later_breakpoints() {
+    let mut guest = Guest::long().then(code!(mov(ecx, 2); mov(al, 0x90); mov(edi, OTHER_CODE as u32); jmp(OTHER_CODE)));
+    // The first iteration turns the prefix into a NOP.
+    guest.at(OTHER_CODE, 64).emit(code!(rep().stosb()));
+    assert_eq!(guest.faults(code!(ud2()), UD, None).register(RCX), 1);
 }
 
 #[test]

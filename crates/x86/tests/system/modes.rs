@@ -62,12 +62,12 @@ fn real_mode_calls_interrupts_and_returns() {
 #[test]
 fn compatibility_mode_is_interrupted_into_64_bits_and_resumed() {
     let mut guest = Guest::long();
-    guest.handle(0x80, OTHER_CODE + 0x80, 0xee00);
+    guest.handle(0x40, OTHER_CODE + 0x80, 0xee00);
     guest.describe(FREE, descriptor(DATA, 0xfff, 0x40f2));
     guest.emit(code!(push(i32::from(USER_DATA)); push(OTHER_STACK as i32); push(0); push(i32::from(USER_CODE_32))));
     guest.emit(code!(push(OTHER_CODE as i32); iretq()));
     guest.at(OTHER_CODE + 0x80, 64).emit(code!(mov(rbx, qword_ptr(rsp + 24)); iretq()));
-    guest.at(OTHER_CODE, 32).emit(code!(push(u32::from(FREE | 3)); int(0x80); pop(ds); mov(dword_ptr(4), ebx)));
+    guest.at(OTHER_CODE, 32).emit(code!(push(u32::from(FREE | 3)); int(0x40); pop(ds); mov(dword_ptr(4), ebx)));
     let end = guest.faults(code!(mov(al, byte_ptr(0x1000))), GP, Some(0));
     assert_eq!(end.get(DATA + 4, 4), [OTHER_STACK - 4]);
 }
