@@ -1,0 +1,108 @@
+//! A board with one device on it.
+
+use retake_devices::pci::ConfigSpace;
+use retake_devices::{Address, Context, Device, Output, Signal, Time, all_ones};
+
+#[derive(Default)]
+pub struct Wires {
+    pub now: Time,
+    pub irqs: [bool; 16],
+    /// The line and the time of each rising edge.
+    pub edges: Vec<(u8, Time)>,
+    pub signals: Vec<Signal>,
+    pub sent: Vec<u8>,
+    pub config: ConfigSpace,
+}
+
+impl Context for Wires {
+    fn now(&self) -> Time {
+        self.now
+    }
+
+    fn set_irq(&mut self, line: u8, level: bool) {
+        if !std::mem::replace(&mut self.irqs[usize::from(line)], level) && level {
+            self.edges.push((line, self.now));
+        }
+    }
+
+    fn config(&mut self) -> &mut ConfigSpace {
+        &mut self.config
+    }
+
+    fn signal(&mut self, signal: Signal) {
+        self.signals.push(signal);
+    }
+
+    fn output_serial(&mut self, _: u8, byte: u8) {
+        self.sent.push(byte);
+    }
+
+    fn set_pci_irq(&mut self, _: bool) {
+        unreachable!("these chips have no PCI interrupt");
+    }
+
+    fn dma_read(&mut self, _: u64, _: &mut [u8]) {
+        unreachable!("these chips do no DMA");
+    }
+
+    fn dma_write(&mut self, _: u64, _: &[u8]) {
+        unreachable!("these chips do no DMA");
+    }
+
+    fn read_own(&mut self, _: u64, _: &mut [u8]) {
+        unreachable!("these chips have no memory");
+    }
+
+    fn write_own(&mut self, _: u64, _: &[u8]) {
+        unreachable!("these chips have no memory");
+    }
+
+    fn random(&mut self) -> u64 {
+        unreachable!("these chips need no entropy");
+    }
+
+    fn output(&mut self, _: Output) {
+        unreachable!("these chips have only serial output");
+    }
+}
+
+pub struct Bench<D> {
+    pub chip: D,
+    pub wires: Wires,
+}
+
+impl<D: Device> Bench<D> {
+    pub fn new(mut chip: D) -> Bench<D> {
+        let mut wires = Wires::default();
+        chip.reset(&mut wires);
+        Bench { chip, wires }
+    }
+
+    pub fn read(&mut self, address: Address, size: u8) -> u64 {
+        self.chip.read(&mut self.wires, address, size) & all_ones(size)
+    }
+
+    pub fn write(&mut self, address: Address, size: u8, value: u64) {
+        self.chip.write(&mut self.wires, address, size, value);
+    }
+
+    pub fn inb(&mut self, port: u16) -> u8 {
+        self.read(Address::Port(port), 1) as u8
+    }
+
+    pub fn outb(&mut self, port: u16, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write(Address::Port(port), 1, byte.into()));
+    }
+
+    pub fn run_to(&mut self, time: Time) {
+        while self.chip.deadline() <= time {
+            self.wires.now = self.wires.now.max(self.chip.deadline());
+            self.chip.on_timer(&mut self.wires);
+        }
+        self.wires.now = time;
+    }
+
+    pub fn pass(&mut self, span: Time) {
+        self.run_to(self.wires.now + span);
+    }
+}
