@@ -70,27 +70,35 @@ fn addresses_wrap_at_1_mib_while_a20_is_off() {
 }
 
 #[test]
-fn seabios_finds_the_machine_and_follows_the_boot_order() {
+fn seabios_finds_the_machine_before_and_after_a_reset() {
     #[allow(clippy::disallowed_methods, reason = "the test is the host")]
     let firmware = std::fs::read("/usr/share/seabios/bios-256k.bin").expect("the seabios package is needed");
-    let description = Description {
-        memory_mib: 32,
-        processors: 3,
-        firmware_console: true,
-        boot_order: "c".into(),
-        boot_once: Some("ac".into()),
-        ..small_pc()
-    };
+    let description = Description { memory_mib: 32, processors: 3, firmware_console: true, ..small_pc() };
     let mut run = Run::new(description, BootImages { firmware, ..BootImages::default() });
-    for first in ["Floppy", "Hard Disk"] {
+    for _ in 0..2 {
         let start = run.console.len();
         let console = |run: &Run| String::from_utf8_lossy(&run.console[start..]).into_owned();
         while !console(&run).contains("No bootable device") {
             assert!(run.go(100_000) == Stop::Limit && run.machine.position().0 < 100_000_000, "{}", console(&run));
         }
-        assert!(console(&run).split("Booting from ").nth(1).unwrap().starts_with(first), "{}", console(&run));
         assert_eq!(acpi_tables(&run.machine), ["FACP", "APIC", "HPET", "DSDT", "RSDT"]);
         run.apply(Input::Reset);
     }
     run.check_replay(Tier::Jit, 40);
+}
+
+#[test]
+fn the_cmos_gives_the_memory_size_and_a_boot_order_that_holds_once() {
+    let images = guest::kernel(|guest| {
+        [0x3d, 0x38, 0x34, 0x35].into_iter().try_for_each(|index| {
+            guest.outb(0x70, &[index])?;
+            guest.inb(0x71)?;
+            guest.print(1)
+        })
+    });
+    let description =
+        Description { memory_mib: 33, boot_order: "c".into(), boot_once: Some("dan".into()), ..small_pc() };
+    let mut run = Run::new(description, images);
+    run.finish();
+    assert_eq!(run.apply(Input::Reset).finish(), [0x13, 0x40, 0x10, 0x01, 0x02, 0x00, 0x10, 0x01]);
 }
