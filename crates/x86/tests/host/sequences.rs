@@ -41,6 +41,8 @@ fn piece(code: Code, bitness: u32, random: &mut Operands) -> Option<Vec<u8>> {
         Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc => needed.push(instruction.op1_register()),
         _ => {}
     }
+    needed.sort();
+    needed.dedup();
     let moves =
         needed.into_iter().filter(|register| register.is_gpr()).flat_map(|register| set_register(&case, register));
     let control = (instruction.mnemonic() == Mnemonic::Ldmxcsr).then(|| store(case.address, random.mxcsr()));
