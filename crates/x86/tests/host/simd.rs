@@ -9,9 +9,10 @@ use crate::encoding;
 use crate::forms;
 use crate::operands::Operands;
 use crate::state::vector::DEVICE_NOT_AVAILABLE;
-use crate::state::{State, vector};
+use crate::state::{DATA, START, State, vector};
 
 const SIMD_ERROR: u8 = 19;
+const DIVSD_XMM0_XMM0: [u8; 4] = [0xf2, 0x0f, 0x5e, 0xc0];
 
 #[test]
 fn control_registers_gate_every_form() {
@@ -41,12 +42,23 @@ fn control_registers_gate_every_form() {
 
 #[test]
 fn an_unmasked_exception_is_an_invalid_opcode_unless_the_kernel_handles_it() {
-    const DIVSD_XMM0_XMM0: [u8; 4] = [0xf2, 0x0f, 0x5e, 0xc0];
     let (mut emulator, mut state) = (Emulator::new(Tier::EagerJit), State::new(64));
     state.registers.mxcsr = 0;
     assert_eq!(emulator.run(&DIVSD_XMM0_XMM0, &state).vector, SIMD_ERROR);
     emulator.cpu.system.cr4 &= !cr4::OSXMMEXCPT;
     assert_eq!(emulator.run(&DIVSD_XMM0_XMM0, &state).vector, vector::INVALID_OPCODE);
+}
+
+/// If generated code went on under the new control bits, the host would trap.
+#[test]
+fn an_exception_that_is_unmasked_within_a_trace_traps_in_the_guest() {
+    const ADDSD_XMM0_XMM0: [u8; 4] = [0xf2, 0x0f, 0x58, 0xc0];
+    const LDMXCSR_AT_RAX: [u8; 3] = [0x0f, 0xae, 0x10];
+    let mut state = State::new(64);
+    state.registers.general[0] = DATA;
+    let code = [&ADDSD_XMM0_XMM0[..], &LDMXCSR_AT_RAX, &DIVSD_XMM0_XMM0].concat();
+    let outcome = Emulator::new(Tier::EagerJit).run(&code, &state);
+    assert_eq!((outcome.vector, outcome.state.registers.rip), (SIMD_ERROR, START + 7));
 }
 
 /// Recordings depend on these bits.
