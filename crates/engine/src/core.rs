@@ -97,6 +97,7 @@ pub(crate) struct Hot {
 pub(crate) struct HotBox(Mapped);
 
 impl HotBox {
+    #[inline(always)]
     pub fn pointer(&self) -> *mut Hot {
         self.0.start().cast()
     }

@@ -131,7 +131,7 @@ impl Core {
     pub fn set_breakpoints(&mut self, owner: Owner, addresses: &[u64]) {
         let mut sorted = addresses.to_vec();
         sorted.sort_unstable();
-        if self.observers.breakpoints[owner as usize] == sorted {
+        if self.observers.breakpoints[owner as usize].iter().eq(&sorted) {
             return;
         }
         self.observers.breakpoints[owner as usize] = sorted;

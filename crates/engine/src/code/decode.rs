@@ -50,7 +50,7 @@ impl<Call: Copy> CodeCache<Call> {
         };
         let core = guest.core();
         let offsets = core.observers.breakpoints_in(page_of(pc));
-        let breakpoints = self.breakpoint_sets.iter().position(|set| set == offsets).unwrap_or_else(|| {
+        let breakpoints = self.breakpoint_sets.iter().position(|set| set.iter().eq(offsets)).unwrap_or_else(|| {
             self.breakpoint_sets.push(offsets.to_vec());
             self.breakpoint_sets.len() - 1
         });
