@@ -21,6 +21,11 @@ use crate::{integer, simd, system, x87};
 /// Without BMI1, LZCNT and WBNOINVD, their encodings mean BSF, BSR and WBINVD.
 const DECODER_OPTIONS: u32 = DecoderOptions::NO_MPFX_0FBC | DecoderOptions::NO_MPFX_0FBD | DecoderOptions::NO_WBNOINVD;
 
+/// The first bytes of encodings that the decoder is built without.
+const VEX2: u8 = 0xc5;
+const VEX3: u8 = 0xc4;
+const EVEX: u8 = 0x62;
+
 /// One instruction on its way to micro-ops.
 pub(crate) struct Lowering<'a, 'b> {
     pub instruction: &'a Instruction,
@@ -44,7 +49,11 @@ pub(crate) fn decode(model: Model, mode: CodeMode, bytes: &[u8], block: &mut Blo
     }
     if instruction.is_invalid() {
         let too_long = ran_out || instruction.len() >= Exec::MAX_INSTRUCTION_BYTES;
-        lowering.call_last(if too_long { |_, _| Err(Fault::GP0) } else { |_, _| Err(Fault::UD) });
+        lowering.call_last(match bytes {
+            _ if too_long => |_, _| Err(Fault::GP0),
+            [VEX2 | VEX3 | EVEX, ..] => missing_avx,
+            _ => |_, _| Err(Fault::UD),
+        });
     } else if is_hint(&instruction) {
         lowering.emit(Op::Nop);
     } else if !instruction.cpuid_features().iter().all(|&feature| model.has(feature)) || !lowering.lower() {
@@ -70,6 +79,11 @@ fn is_hint(instruction: &Instruction) -> bool {
 
 fn missing_instruction(exec: &mut Exec, instruction: &Instruction) -> Result {
     exec.bus.report_missing_instruction(&format!("{:?}", instruction.mnemonic()).to_lowercase());
+    Err(Fault::UD)
+}
+
+fn missing_avx(exec: &mut Exec, _: &Instruction) -> Result {
+    exec.bus.report_missing_instruction("an AVX or BMI instruction");
     Err(Fault::UD)
 }
 
