@@ -51,6 +51,7 @@ pub enum Arrival {
 }
 
 /// Decides whether a [`Stop::Breakpoint`] or [`Stop::Event`] stops the machine. It may look, but not touch.
+/// Events that nobody takes are dropped when the machine goes on.
 pub type TrapFilter = Box<dyn FnMut(&mut Machine, Stop) -> bool>;
 
 type Listener = Box<dyn FnMut(&Event) -> bool>;
@@ -119,6 +120,7 @@ pub struct Session {
     listeners: Vec<Listener>,
     warnings: BTreeSet<String>,
     break_at: Option<Step>,
+    stopped_for_events: bool,
     /// Set while a debugger is attached.
     trap_filter: Option<TrapFilter>,
 }
@@ -155,6 +157,7 @@ impl Session {
             listeners: Vec::new(),
             warnings: BTreeSet::new(),
             break_at: None,
+            stopped_for_events: false,
             trap_filter: None,
         }
     }
@@ -387,10 +390,14 @@ impl Session {
     }
 
     pub(crate) fn slice(&mut self, until: Step) -> Result<Progress, Error> {
+        if self.stopped_for_events {
+            self.machine.take_events();
+        }
         let progress = match &mut self.timeline {
             Timeline::Live(live) => live.slice(&mut self.machine, &mut self.slicer, &self.ports, until),
             Timeline::Replay(replay) => replay.slice(&mut self.machine, &mut self.slicer, until),
         };
+        self.stopped_for_events = matches!(progress, Ok(Progress::Trap(Stop::Event)));
         self.deliver_output();
         self.survive(progress)
     }

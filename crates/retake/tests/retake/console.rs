@@ -1,0 +1,120 @@
+//! The host's end of the console changes nothing, loses nothing, and is left as it was found.
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::process::Stdio;
+use std::ptr::{null, null_mut};
+
+use retake_recording::Recording;
+
+use crate::parrot::FLOOD_BYTES;
+use crate::support::{CTRL_D, Folder, RECORD_PARROT, Running, wait_until};
+
+#[test]
+fn piped_bytes_all_arrive_and_their_end_stops_nothing() {
+    let folder = Folder::new();
+    let bytes: Vec<u8> = (0..=255).filter(|byte| !b"?!#\x04".contains(byte)).cycle().take(30_000).collect();
+    let mut recorder = folder.start(RECORD_PARROT);
+    recorder.send(&bytes);
+    recorder.send(CTRL_D);
+    recorder.close_input();
+    let echoed = recorder.finish().success();
+    assert!(echoed.chars().eq([b">", &bytes[..], CTRL_D.as_bytes()].concat().into_iter().map(char::from)));
+    assert!(folder.run("replay").success() == echoed);
+}
+
+#[test]
+fn an_unread_pipe_does_not_hold_the_guest_back() {
+    let folder = Folder::new();
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    let mut recorder = Running::start(folder.command(RECORD_PARROT).stdout(writer));
+    recorder.send(format!("!?{CTRL_D}"));
+    let is_complete = || Recording::open(&folder.path("run.rr")).is_ok_and(|recording| recording.ending().is_some());
+    wait_until(|| "the guest to finish with its output unread".into(), is_complete);
+    let mut recorded = String::new();
+    reader.read_to_string(&mut recorded).unwrap();
+    recorder.finish().success();
+    assert!(recorded.len() > FLOOD_BYTES);
+
+    folder.run("system-x86_64 -serial file:log -icount rr=replay,rrfile=run.rr").success();
+    assert!(folder.read("log") == recorded.as_bytes());
+    assert_eq!(folder.run("system-x86_64 -serial null -icount rr=replay,rrfile=run.rr").success(), "");
+    let departed = std::io::pipe().unwrap().1;
+    Running::start(folder.command("replay").stdout(departed)).finish().success();
+    let full = File::options().write(true).open("/dev/full").unwrap();
+    Running::start(folder.command("replay").stdout(full)).finish().fails(1, "No space left");
+}
+
+#[test]
+fn stalls_of_the_host_do_not_show_in_the_replay() {
+    let folder = Folder::new();
+    let mut recorder = folder.start(RECORD_PARROT);
+    recorder.expect(">");
+    for _ in 0..5 {
+        recorder.signal(libc::SIGSTOP);
+        recorder.send("?");
+        std::thread::sleep(std::time::Duration::from_millis(120));
+        recorder.signal(libc::SIGCONT);
+        recorder.expect("\n");
+    }
+    recorder.send(CTRL_D);
+    assert_eq!(recorder.finish().success(), folder.run("replay").success());
+}
+
+struct Terminal {
+    master: File,
+    slave: File,
+}
+
+impl Terminal {
+    fn open() -> Self {
+        let (mut master, mut slave) = (0, 0);
+        // SAFETY: on success openpty gives two new descriptors, which nothing else owns.
+        unsafe {
+            assert_eq!(libc::openpty(&mut master, &mut slave, null_mut(), null(), null()), 0);
+            Self { master: File::from_raw_fd(master), slave: File::from_raw_fd(slave) }
+        }
+    }
+
+    fn flags(&self) -> [libc::tcflag_t; 3] {
+        // SAFETY: zeros are a valid termios, which tcgetattr fills.
+        unsafe {
+            let mut mode: libc::termios = std::mem::zeroed();
+            assert_eq!(libc::tcgetattr(self.slave.as_raw_fd(), &mut mode), 0);
+            [mode.c_iflag, mode.c_oflag, mode.c_lflag]
+        }
+    }
+
+    fn start(&self, folder: &Folder, line: &str) -> Running {
+        let mut running = Running::start(folder.command(line).stdin(Stdio::from(self.slave.try_clone().unwrap())));
+        running.type_at(self.master.try_clone().unwrap());
+        running
+    }
+}
+
+#[test]
+fn the_terminal_is_raw_while_the_guest_runs_and_restored_on_every_exit() {
+    let (folder, terminal) = (Folder::new(), Terminal::open());
+    let cooked = terminal.flags();
+    let by_keys = [CTRL_D, "\x01x"].map(|keys| (Err(keys), 0));
+    let by_request = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP].map(|signal| (Ok(signal), 0));
+    let by_crash = [libc::SIGABRT, libc::SIGSEGV, libc::SIGUSR1].map(|signal| (Ok(signal), -signal));
+    for (way, status) in by_keys.into_iter().chain(by_request).chain(by_crash) {
+        let mut recorder = terminal.start(&folder, RECORD_PARROT);
+        recorder.expect(">");
+        assert_eq!(terminal.flags()[2] & (libc::ICANON | libc::ECHO | libc::ISIG), 0);
+        recorder.send("\x03\r\x01\x01");
+        recorder.expect("\x03\r\x01");
+        recorder.send("\x01h");
+        recorder.expect("Ctrl-a x");
+        match way {
+            Ok(signal) => recorder.signal(signal),
+            Err(keys) => recorder.send(keys),
+        }
+        assert_eq!(recorder.finish().status, status, "{way:?}");
+        assert_eq!(terminal.flags(), cooked, "{way:?}");
+    }
+    assert_eq!(terminal.start(&folder, "record --kernel parrot -o /dev/full").finish().status, 1);
+    assert_eq!(terminal.flags(), cooked);
+}
