@@ -1,0 +1,111 @@
+#!/usr/bin/env python3
+"""Times a boot and some jobs on QEMU, and on retake while it records and replays."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import guest
+from product import SYSTEM, figure, icount
+
+ROWS = ["qemu", "no-index", "record", "replay"]
+
+
+@dataclass
+class Row:
+    seconds: dict[str, float] = field(default_factory=dict)
+    checksums: dict[str, str] = field(default_factory=dict)
+    console: bytes = b""
+    peak_mib: int = 0
+
+
+def measure(command: list[str], environment: dict[str, str]) -> Row:
+    """A job lasts from the line that ends the one before it to its own."""
+    row, previous = Row(), time.monotonic()
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, env=os.environ | environment)
+    for line in child.stdout or []:
+        row.console += line
+        match line.decode(errors="replace").split()[-3:]:
+            case ["==", job, checksum]:
+                now = time.monotonic()
+                row.seconds[job], row.checksums[job], previous = now - previous, checksum, now
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"{command[0]} failed with status {os.waitstatus_to_exitcode(status)}")
+    row.peak_mib = usage.ru_maxrss >> 10
+    return row
+
+
+def processor_seconds(pid: int) -> float:
+    threads = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(threads[11]) + int(threads[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def report_idle(boot: list[str], seconds: int, file: Path) -> None:
+    settling = 5
+    command = [*SYSTEM, *boot, guest.command_line(f"idle={seconds + 2 * settling}"), *icount("record", file)]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as child:
+        next(line for line in child.stdout or [] if b"== boot" in line)
+        time.sleep(settling)
+        used, size = processor_seconds(child.pid), file.stat().st_size
+        time.sleep(seconds)
+        used, size = processor_seconds(child.pid) - used, file.stat().st_size - size
+        child.communicate()
+    print(f"an idle guest: {used / seconds:.1%} of a core, {size * 3600 / seconds / 1024:.0f} KiB an hour")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", default="qemu,record,replay", help=f"some of {','.join(ROWS)}")
+    parser.add_argument("--jobs", default=",".join(guest.JOBS))
+    parser.add_argument("--idle", type=int, default=30, metavar="SECONDS", help="how long to watch an idle guest")
+    options = parser.parse_args()
+    names, jobs = options.rows.split(","), ["boot", *options.jobs.split(",")]
+    if not set(names) <= set(ROWS) or not set(jobs[1:]) <= set(guest.JOBS):
+        parser.error(f"the rows are {', '.join(ROWS)}, and the jobs are {', '.join(guest.JOBS)}")
+    if "replay" in names and "record" not in names:
+        parser.error("the row replay needs the row record")
+
+    boot, rows = guest.build(), {}
+    machine = [*boot, guest.command_line(f"jobs={options.jobs}")]
+    with tempfile.TemporaryDirectory(dir=guest.FOLDER) as scratch:
+        file, private = Path(scratch, "run.rr"), {"XDG_DATA_HOME": scratch}
+        os.environ.update(private)
+        print(" " * 9, *(f"{heading:>8}" for heading in [*jobs, "peak MiB"]))
+        for name in sorted(names, key=ROWS.index):
+            ours = [*SYSTEM, *icount("replay" if name == "replay" else "record", file)]
+            program = ["qemu-system-x86_64"] if name == "qemu" else ours
+            row = rows[name] = measure([*program, *machine], {"RETAKE_INDEX_BUDGET": "0"} if name == "no-index" else {})
+            if list(row.seconds) != jobs:
+                sys.exit(f"{name} did not finish its jobs: {row.console[-400:]!r}")
+            print(
+                f"{name:9}", *(f"{seconds:8.2f}" for seconds in row.seconds.values()), f"{row.peak_mib:8}", flush=True
+            )
+        compare(rows)
+        if "record" in rows:
+            print(f"inputs and hashes: {figure(file, 'log_bytes') / 1024:.1f} KiB of {file.stat().st_size >> 20} MiB")
+        if options.idle:
+            report_idle(boot, options.idle, file)
+
+
+def compare(rows: dict[str, Row]) -> None:
+    first = next(iter(rows.values())).checksums
+    if any(row.checksums != first for row in rows.values()):
+        sys.exit(f"the checksums differ: { {name: row.checksums for name, row in rows.items()} }")
+    if "replay" in rows and rows["replay"].console != rows["record"].console:
+        sys.exit("the replay printed something other than its recording")
+    print("checksums, the same in every row:", *list(first.values())[1:])
+    for ours, base in [("record", "qemu"), ("replay", "qemu"), ("record", "no-index")]:
+        if ours in rows and base in rows:
+            ratios = [rows[base].seconds[job] / seconds for job, seconds in rows[ours].seconds.items()]
+            print(f"{ours} has {statistics.geometric_mean(ratios):.2f} times the speed of {base}")
+
+
+if __name__ == "__main__":
+    main()
