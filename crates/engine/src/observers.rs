@@ -18,6 +18,8 @@ pub enum Event {
     Interrupt { vector: u32, pc: u64 },
     /// The step loaded a page-table root.
     AddressSpace { root: u64 },
+    /// With the step, the turn passed from one processor to another.
+    Turn { from: usize, to: usize },
     /// The step touched a range that a tool watches. `address` is of the watch's own kind.
     Access { watch: Watch, address: u64, length: u64, write: bool, by_device: bool },
 }
@@ -30,6 +32,7 @@ pub enum EventKind {
     Exception,
     Interrupt,
     AddressSpace,
+    Turn,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,6 +113,7 @@ impl Core {
             Event::Exception { .. } => Some(EventKind::Exception),
             Event::Interrupt { .. } => Some(EventKind::Interrupt),
             Event::AddressSpace { .. } => Some(EventKind::AddressSpace),
+            Event::Turn { .. } => Some(EventKind::Turn),
             Event::Access { .. } => None,
         };
         if kind.is_none_or(|kind| self.observers.enabled >> kind as u8 & 1 != 0) {

@@ -10,6 +10,7 @@ use crate::terminal::RawMode;
 use crate::{CharDevice, Inbox, Outbox};
 
 const CTRL_A: u8 = 0x01;
+const CTRL_C: u8 = 0x03;
 const HELP: &str = "
 Ctrl-a h       show these keys
 Ctrl-a x       quit
@@ -43,7 +44,7 @@ impl ConsoleMode {
 /// While it lives, a terminal on standard input is raw.
 pub struct Console {
     pub guest: CharDevice,
-    /// What is typed after Ctrl-a c, starting with an empty line so that a prompt appears.
+    /// What is typed after Ctrl-a c, starting with a Ctrl-C so that a prompt appears.
     pub monitor: CharDevice,
     _raw: Option<RawMode>,
 }
@@ -106,7 +107,7 @@ impl<Quit: Fn()> Keys<Quit> {
                 self.focus ^= 1;
                 match self.focus {
                     0 => self.output.send(b"\r\n"),
-                    _ => self.ends[1].push(b"\r"),
+                    _ => self.ends[1].push(&[CTRL_C]),
                 }
             }
             CTRL_A => self.ends[self.focus].push(&[CTRL_A]),
@@ -133,7 +134,7 @@ mod tests {
             keys.press(&typed[split..]);
             let guest: Vec<_> = std::iter::from_fn(|| keys.ends[0].pop(99)).collect();
             assert_eq!(guest, [Bytes(b"a\x01b\x01q".to_vec()), Break, Bytes(b"z".to_vec())]);
-            assert_eq!(keys.ends[1].pop(99), Some(Bytes(b"\rinfo".to_vec())));
+            assert_eq!(keys.ends[1].pop(99), Some(Bytes(b"\x03info".to_vec())));
             assert_eq!(quits.get(), 1);
         }
     }

@@ -53,6 +53,13 @@ pub enum Input {
     Reset,
     PowerButton,
     Quit,
+    /// A debugger's write to a register, by its name in [`Machine::registers`](crate::Machine::registers). A value that
+    /// the processor cannot hold changes nothing.
+    WriteRegister {
+        processor: u32,
+        name: String,
+        value: u128,
+    },
     /// A debugger's write to RAM.
     WriteMemory {
         physical_address: u64,

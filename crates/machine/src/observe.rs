@@ -67,6 +67,15 @@ impl Machine {
         self.pc.engine.core.take_events()
     }
 
+    pub fn has_events(&self) -> bool {
+        self.pc.engine.core.has_events()
+    }
+
+    /// The processor that took the step just before this position. None did after an input, a wait or a restore.
+    pub fn last_actor(&self) -> Option<usize> {
+        (self.pc.last_processor_step == Some(self.position())).then_some(self.pc.last_processor)
+    }
+
     /// The processor that took the last step that any did.
     pub fn last_processor(&self) -> usize {
         self.pc.last_processor

@@ -8,7 +8,7 @@ use crate::state::{
     Activity, Cpu, DebugRegisters, Msrs, Registers, Segment, SegmentName, Shadow, System, TableRegister, cr0, cr4, dr6,
     dr7, efer, rflags,
 };
-use crate::system::descriptor::kind;
+use crate::system::descriptor::{Descriptor, LOCAL, is_null, kind};
 use crate::system::paging;
 
 const POWER_ON_MXCSR: u32 = 0x1f80;
@@ -139,6 +139,30 @@ impl Cpu {
     /// As [`Cpu::translate`], in the address space that has `cr3` for its CR3.
     pub fn translate_in(&self, memory: &Core, cr3: u64, address: u64) -> Option<u64> {
         paging::peek(memory, &self.system, cr3, address)
+    }
+
+    /// For tools: loads the hidden part of a segment register from its selector, with no check of privilege.
+    pub fn reload_segment(&mut self, memory: &Core, name: SegmentName) -> Option<()> {
+        let (system, old) = (&self.system, *self.system.segment(name));
+        let segment = if system.cr0 & cr0::PE == 0 || self.registers.rflags & rflags::VM != 0 {
+            Segment { base: u64::from(old.selector) << 4, ..old }
+        } else if is_null(old.selector) && name != SegmentName::Cs {
+            Segment { selector: old.selector, ..Segment::default() }
+        } else {
+            let (base, limit) = match old.selector & LOCAL {
+                0 => (system.gdtr.base, system.gdtr.limit.into()),
+                _ => (system.ldtr.base, system.ldtr.limit),
+            };
+            let mut bytes = [0; 8];
+            for (offset, byte) in (u32::from(old.selector & !7)..).zip(&mut bytes) {
+                let physical = self.translate(memory, base.wrapping_add(offset.into())).filter(|_| offset <= limit)?;
+                memory.peek_physical(physical, std::slice::from_mut(byte));
+            }
+            let fits = |segment: &Segment| if name == SegmentName::Cs { segment.is_code() } else { segment.is_readable() };
+            Some(Descriptor(u64::from_le_bytes(bytes)).segment(old.selector)).filter(|s| s.has(PRESENT) && fits(s))?
+        };
+        self.system.segments[name as usize] = segment;
+        Some(())
     }
 
     /// Checks a state that came from a file.

@@ -43,6 +43,11 @@ impl Pc {
             }
             Input::PowerButton => self.tell(0, AcpiPm::press_power_button),
             Input::Quit => self.clock.shutdown = Some(Shutdown::Quit),
+            Input::WriteRegister { processor, ref name, value } => {
+                if let Ok(cpu) = crate::x86::written(self, processor as usize, name, value) {
+                    self.cpus[processor as usize] = cpu;
+                }
+            }
             Input::WriteMemory { physical_address, ref bytes } => {
                 for (index, &byte) in (0..).zip(bytes) {
                     if let Some(offset) = self.engine.core.ram_offset(physical_address.wrapping_add(index)) {

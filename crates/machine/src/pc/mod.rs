@@ -41,6 +41,8 @@ pub struct Pc {
     /// The position at which a breakpoint has been reported already.
     pub passed_breakpoint: Option<Step>,
     pub last_processor: usize,
+    /// The position that its step led to.
+    pub last_processor_step: Option<Step>,
     /// As of the end of the last step.
     runnable: ProcessorSet,
     model: Model,
@@ -62,6 +64,7 @@ impl Pc {
             cpus: Vec::new(),
             passed_breakpoint: None,
             last_processor: 0,
+            last_processor_step: None,
             runnable: 0,
             description,
             images,

@@ -10,7 +10,7 @@ use super::Pc;
 use super::board::Requests;
 use super::bus::CpuBus;
 use super::interrupts::CpuEvent;
-use crate::{Output, Shutdown, Step, Stop, Time};
+use crate::{Event, Output, Shutdown, Step, Stop, Time};
 
 /// What PAUSE takes on top of its step.
 const PAUSE_COST: Time = Time::from_nanos(100);
@@ -64,7 +64,7 @@ impl Pc {
             let stall = if paused { PAUSE_COST } else { bus.stall };
             self.clock.advance(steps, self.clock.time_after(steps) + stall);
             self.schedule.spend(self.runnable, steps, paused);
-            self.last_processor = cpu;
+            (self.last_processor, self.last_processor_step) = (cpu, Some(self.clock.position));
             self.board.latches.kernel_unstarted = false;
             self.board.requests.reset |= stop == x86::Stop::Shutdown;
             self.finish_step();
@@ -87,7 +87,11 @@ impl Pc {
     pub(super) fn settle(&mut self) {
         self.find_runnable();
         if self.cpus.len() > 1 {
+            let from = self.schedule.current();
             self.schedule.settle(self.runnable, self.description.chaos);
+            if self.schedule.current() != from {
+                self.engine.core.observe(Event::Turn { from, to: self.schedule.current() });
+            }
         }
     }
 

@@ -56,7 +56,7 @@ impl Pc {
         board.shared.outbox.take();
         board.rebuild_caches(&mut self.engine.core);
         self.engine.core.take_events();
-        self.passed_breakpoint = None;
+        (self.passed_breakpoint, self.last_processor_step) = (None, None);
         self.settle();
         Ok(())
     }

@@ -31,7 +31,7 @@ pub(super) const OPCODE_MASK: u16 = 0x7ff;
 
 /// Where the last instruction, or its operand, was.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Pointer {
+pub struct Pointer {
     pub selector: u16,
     pub offset: u64,
 }
@@ -47,9 +47,9 @@ pub struct X87 {
     pub(super) status: u16,
     /// One bit for each physical register that is not empty.
     pub(super) occupied: u8,
-    pub(super) last_opcode: u16,
-    pub(super) last_instruction: Pointer,
-    pub(super) last_operand: Pointer,
+    pub last_opcode: u16,
+    pub last_instruction: Pointer,
+    pub last_operand: Pointer,
 }
 
 /// The state at power-on, which is not the one that FNINIT leaves.
