@@ -72,7 +72,11 @@ pub(crate) fn resume(session: &mut Session) -> Result {
 }
 
 /// Writes a file that the user named. The recording in use is never replaced.
-pub(crate) fn write_file(session: &Session, path: &Path, fill: impl FnOnce(&mut File) -> std::io::Result<()>) -> Result {
+pub(crate) fn write_file(
+    session: &Session,
+    path: &Path,
+    fill: impl FnOnce(&mut File) -> std::io::Result<()>,
+) -> Result {
     let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
     if session.file().and_then(identity).is_some_and(|recording| Some(recording) == identity(path)) {
         return refuse(format!("{} is the recording", path.display()));

@@ -52,7 +52,8 @@ impl<Request: Send + 'static> Client<Request> {
         let waker = signal.clone();
         handle.post(move |session| {
             session.subscribe(move |happened| {
-                let gone = matches!(event.try_send(happened.clone()), Err(std::sync::mpsc::TrySendError::Disconnected(_)));
+                let gone =
+                    matches!(event.try_send(happened.clone()), Err(std::sync::mpsc::TrySendError::Disconnected(_)));
                 // A full queue wakes the client's thread by itself.
                 let _ = waker.try_send(Signal::LookAtEvents);
                 !gone

@@ -1,5 +1,6 @@
 //! Where clients come from: sockets, standard input and output, and other character devices.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
@@ -24,6 +25,16 @@ pub enum Protocol {
     Gdb,
     Qmp,
     Monitor,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Gdb => "the gdb server",
+            Self::Qmp => "QMP",
+            Self::Monitor => "the monitor",
+        })
+    }
 }
 
 /// The servers of one session. Dropping it, once the session has ended, lets the clients hear of that.
@@ -75,7 +86,8 @@ impl Control {
 
     /// A monitor that `shares` its device with a guest says nothing until it is spoken to.
     pub fn serve_device(&self, protocol: Protocol, device: CharDevice, shares: bool) -> io::Result<()> {
-        self.shared.start(protocol, device.input, device.output, shares, || ())
+        let output = device.output.clone();
+        self.shared.start(protocol, device.input, device.output, shares, move || drop(output.drain()))
     }
 }
 

@@ -3,7 +3,7 @@
 //! Most are a [`Device`], which a board plugs in. The interrupt controllers are wired by the board itself.
 
 pub mod acpi_pm;
-mod calendar;
+pub mod calendar;
 pub mod chipset;
 mod device;
 pub mod fw_cfg;

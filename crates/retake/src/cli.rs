@@ -6,9 +6,10 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
+use retake_host::Backend;
 
 use crate::report::{self, Usage};
-use crate::size;
+use crate::{servers, size};
 
 /// Records a whole machine, replays it exactly, and debugs it backwards.
 #[derive(Parser)]
@@ -42,6 +43,8 @@ pub enum Command {
         output: Option<PathBuf>,
         #[command(flatten)]
         machine: MachineOptions,
+        #[command(flatten)]
+        control: ControlOptions,
     },
     /// Run a machine, not recording until the monitor says so
     Run {
@@ -50,9 +53,15 @@ pub enum Command {
         snapshot: Option<String>,
         #[command(flatten)]
         machine: MachineOptions,
+        #[command(flatten)]
+        control: ControlOptions,
     },
     /// Replay a recording, with the guest's console on standard output
-    Replay { file: Option<PathBuf> },
+    Replay {
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        control: ControlOptions,
+    },
     /// Replay quietly and check every hash
     Verify { file: Option<PathBuf> },
     /// Describe a recording without replaying it
@@ -81,6 +90,8 @@ pub enum Command {
         at: u64,
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
+        #[command(flatten)]
+        control: ControlOptions,
     },
     /// Take QEMU's command line for a 64-bit PC
     #[command(name = "system-x86_64", disable_help_flag = true)]
@@ -113,6 +124,23 @@ pub struct MachineOptions {
     /// Stop when the guest resets
     #[arg(long)]
     pub no_reboot: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Control (an END is [HOST:]PORT, unix:PATH or pty)")]
+pub struct ControlOptions {
+    /// Serve gdb
+    #[arg(long, value_name = "END", value_parser = servers::listening)]
+    pub gdb: Vec<Backend>,
+    /// Serve QMP
+    #[arg(long, value_name = "END", value_parser = servers::listening)]
+    pub qmp: Vec<Backend>,
+    /// Serve the monitor; on a terminal, Ctrl-a c leads to it too
+    #[arg(long, value_name = "END", value_parser = servers::listening)]
+    pub monitor: Vec<Backend>,
+    /// Wait for gdb, QMP or the monitor to start the machine
+    #[arg(long)]
+    pub paused: bool,
 }
 
 /// Prints help as it is, and a mistake as one line.

@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use retake_control::Protocol;
 use retake_host::ConsoleMode;
 use retake_machine::{Architecture, BootImages, Description, Step};
 use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
-use crate::cli::{Budgets, Cli, Command, MachineOptions};
+use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions};
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
 use crate::report::{Progress, Usage, answer, tell};
 use crate::{demo, guest, images, info, places, qemu};
@@ -17,14 +18,14 @@ pub fn execute(cli: Cli) -> Result<()> {
     let settings = settings(&cli.budgets)?;
     match cli.command {
         Command::Demo => demo::run(settings),
-        Command::Record { output, machine } => {
+        Command::Record { output, machine, control } => {
             let record = Some(output.map_or(Destination::Unnamed("machine"), Destination::File));
-            interact(Launch { record, ..interactive() }, &mut boot(machine, settings)?)
+            interact(Launch { record, ..interactive(control) }, &mut boot(machine, settings)?)
         }
-        Command::Run { snapshot, machine } => {
-            interact(Launch { load: snapshot, ..interactive() }, &mut boot(machine, settings)?)
+        Command::Run { snapshot, machine, control } => {
+            interact(Launch { load: snapshot, ..interactive(control) }, &mut boot(machine, settings)?)
         }
-        Command::Replay { file } => replay(&open(file)?, settings),
+        Command::Replay { file, control } => replay(&open(file)?, settings, control),
         Command::Verify { file } => verify(&open(file)?, &settings),
         Command::Info { json, file } => info::show(&places::named_or_latest(file)?, json),
         Command::Cut { file, from, to, output } => {
@@ -34,12 +35,12 @@ pub fn execute(cli: Cli) -> Result<()> {
             places::note_latest(&output);
             Ok(())
         }
-        Command::Branch { file, at, output } => {
+        Command::Branch { file, at, output, control } => {
             let mut session = traveller(open(file)?, settings)?;
             session.reach(Step(at))?;
             session.branch(&output)?;
             places::note_latest(&output);
-            interact(interactive(), &mut session)
+            interact(interactive(control), &mut session)
         }
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
     }
@@ -96,20 +97,30 @@ pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
     power_on(description, images, settings)
 }
 
-fn interactive() -> Launch {
-    Launch::on_terminal(ConsoleMode::interactive())
+fn controlled(console: ConsoleMode, options: ControlOptions) -> Launch {
+    let mut launch = Launch { paused: options.paused, ..Launch::on_terminal(console) };
+    for (protocol, ends) in
+        [(Protocol::Gdb, options.gdb), (Protocol::Qmp, options.qmp), (Protocol::Monitor, options.monitor)]
+    {
+        launch.servers.ends.extend(ends.into_iter().map(|end| (protocol, end)));
+    }
+    launch
+}
+
+fn interactive(control: ControlOptions) -> Launch {
+    controlled(ConsoleMode::interactive(), control)
 }
 
 fn interact(launch: Launch, session: &mut Session) -> Result<()> {
     if launch.console.escapes {
-        tell("Ctrl-a x quits, and Ctrl-a h shows the other keys");
+        tell("Ctrl-a x quits, Ctrl-a c switches to the monitor, and Ctrl-a h shows the other keys");
     }
     launch.run(session).map(drop)
 }
 
-fn replay(source: &Arc<Source>, settings: Settings) -> Result<()> {
+fn replay(source: &Arc<Source>, settings: Settings, control: ControlOptions) -> Result<()> {
     let mut session = Session::replay(source.clone(), settings)?;
-    if Launch::on_terminal(ConsoleMode::watching()).run(&mut session)? == Exit::EndOfRecording {
+    if controlled(ConsoleMode::watching(), control).run(&mut session)? == Exit::EndOfRecording {
         mention_if_cut_short(source);
     }
     Ok(())

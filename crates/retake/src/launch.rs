@@ -10,6 +10,7 @@ use retake_timeline::{Event, Exit, Session, Settings, Source};
 
 use crate::places;
 use crate::report::tell;
+use crate::servers::Servers;
 
 /// Where a new recording goes.
 pub enum Destination {
@@ -29,6 +30,7 @@ pub struct Launch {
     /// A name for the state in which the machine starts.
     pub save: Option<String>,
     pub paused: bool,
+    pub servers: Servers,
 }
 
 pub fn power_on(description: Description, images: BootImages, settings: Settings) -> Result<Session> {
@@ -47,10 +49,11 @@ impl Launch {
     /// A running machine with its first serial port on the terminal.
     pub fn on_terminal(console: ConsoleMode) -> Self {
         let serial = vec![Backend::Stdio { monitor: false }];
-        Self { serial, console, record: None, load: None, save: None, paused: false }
+        Self { serial, console, record: None, load: None, save: None, paused: false, servers: Servers::default() }
     }
 
     pub fn run(self, session: &mut Session) -> Result<Exit> {
+        self.servers.check(&self.serial)?;
         let (mut console, mut devices) = (None, Vec::<CharDevice>::new());
         for (port, backend) in (0..).zip(&self.serial) {
             let device = if let Backend::Stdio { .. } = backend {
@@ -62,7 +65,9 @@ impl Launch {
             session.connect_serial(port, device.clone());
             devices.extend(backend.is_worth_draining().then_some(device));
         }
+        let serving = self.servers.open(session, console.as_ref())?;
         let outcome = self.start(session).and_then(|()| Ok(session.run()?));
+        drop(serving);
         let drained = devices.iter().try_for_each(|device| device.output.drain());
         outcome.and_then(|exit| drained.context("cannot write the guest's output").map(|()| exit))
     }

@@ -10,6 +10,7 @@ mod launch;
 mod places;
 mod qemu;
 mod report;
+mod servers;
 mod size;
 
 use std::ffi::OsString;

@@ -158,7 +158,8 @@ impl Cpu {
                 let physical = self.translate(memory, base.wrapping_add(offset.into())).filter(|_| offset <= limit)?;
                 memory.peek_physical(physical, std::slice::from_mut(byte));
             }
-            let fits = |segment: &Segment| if name == SegmentName::Cs { segment.is_code() } else { segment.is_readable() };
+            let fits =
+                |segment: &Segment| if name == SegmentName::Cs { segment.is_code() } else { segment.is_readable() };
             Some(Descriptor(u64::from_le_bytes(bytes)).segment(old.selector)).filter(|s| s.has(PRESENT) && fits(s))?
         };
         self.system.segments[name as usize] = segment;

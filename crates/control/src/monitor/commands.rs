@@ -139,7 +139,8 @@ fn save_memory(call: &mut Call, space: Space) -> Result<String> {
 }
 
 fn save_snapshot(call: &mut Call) -> Result<String> {
-    let name = if call.words.is_empty() { format!("vm-{}", call.session.position()) } else { call.words.text("a name")? };
+    let name =
+        if call.words.is_empty() { format!("vm-{}", call.session.position()) } else { call.words.text("a name")? };
     act(call, |session| Ok(session.save_snapshot(&name)?))
 }
 

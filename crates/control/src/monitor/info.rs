@@ -1,5 +1,6 @@
 //! The subjects of `info`.
 
+use retake_devices::calendar::{Date, SECONDS_PER_DAY};
 use retake_timeline::{Mode, Snapshot};
 
 use super::Call;
@@ -73,7 +74,6 @@ fn hours(seconds: u64) -> String {
 }
 
 fn date(unix_seconds: u64) -> String {
-    const DAY: u64 = 24 * 3600;
-    let (year, month, day) = retake_devices::calendar::date_from_days((unix_seconds / DAY) as i64);
-    format!("{year}-{month:02}-{day:02} {}", hours(unix_seconds % DAY))
+    let Date { year, month, day } = Date::from_days((unix_seconds / SECONDS_PER_DAY as u64) as i64);
+    format!("{year}-{month:02}-{day:02} {}", hours(unix_seconds % SECONDS_PER_DAY as u64))
 }

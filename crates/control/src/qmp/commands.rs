@@ -28,7 +28,9 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("query-commands", |_| ask(|_| Ok(command_names().map(|name| json!({"name": name})).collect()))),
     ("query-cpus-fast", |_| ask(|session| Ok((0..session.machine().processor_count()).map(processor).collect()))),
     ("query-replay", |_| ask(query_replay)),
-    ("query-status", |_| ask(|session| Ok(json!({"running": session.is_running(), "status": actions::status(session)})))),
+    ("query-status", |_| {
+        ask(|session| Ok(json!({"running": session.is_running(), "status": actions::status(session)})))
+    }),
     ("query-version", |_| ask(|_| Ok(version()))),
     ("quit", |_| cut_in(Handle::quit)),
     ("replay-break", |arguments| at_step(arguments, |session, step| session.set_break(Some(step)))),

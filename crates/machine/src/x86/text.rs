@@ -33,7 +33,8 @@ pub fn gdb_description(machine: &Machine) -> String {
         Architecture::I386 if code_bits(&machine.pc.cpus[0]) == 16 => "i8086",
         Architecture::I386 => "i386",
     };
-    let mut xml = format!("<?xml version=\"1.0\"?>\n<target version=\"1.0\">\n<architecture>{architecture}</architecture>\n");
+    let mut xml =
+        format!("<?xml version=\"1.0\"?>\n<target version=\"1.0\">\n<architecture>{architecture}</architecture>\n");
     let feature = |register: &Register| GROUPS[register.key.0].feature;
     for registers in machine.registers().chunk_by(|a, b| feature(a) == feature(b)) {
         xml += &format!("<feature name=\"{}\">\n", feature(&registers[0]));
@@ -58,7 +59,8 @@ fn register_element(register: &Register) -> String {
 }
 
 fn vector_type() -> String {
-    let vectors = VECTOR_VIEWS.map(|(id, lane, count)| format!("<vector id=\"{id}\" type=\"{lane}\" count=\"{count}\"/>"));
+    let vectors =
+        VECTOR_VIEWS.map(|(id, lane, count)| format!("<vector id=\"{id}\" type=\"{lane}\" count=\"{count}\"/>"));
     let fields = VECTOR_VIEWS.map(|(id, ..)| format!("<field name=\"{id}\" type=\"{id}\"/>"));
     let whole = "<field name=\"uint128\" type=\"uint128\"/>";
     format!("{}<union id=\"vec128\">{}{whole}</union>\n", vectors.concat(), fields.concat())
@@ -90,12 +92,16 @@ pub fn describe(cpu: &Cpu) -> String {
         lines.push(format!("{name}=     {:0digits$x} {:08x}", table.base, table.limit));
     }
     let (cr0, cr2, cr3, cr4) = (system.cr0, system.cr2, system.cr3, system.cr4);
-    lines.push(format!("CR0={cr0:08x} CR2={cr2:0digits$x} CR3={cr3:0digits$x} CR4={cr4:08x} EFER={:016x}", system.efer));
+    lines
+        .push(format!("CR0={cr0:08x} CR2={cr2:0digits$x} CR3={cr3:0digits$x} CR4={cr4:08x} EFER={:016x}", system.efer));
     lines.extend(rows(4, (0..4).map(|i| format!("DR{i}={:0digits$x}", system.debug.addresses[i]))));
     lines.push(format!("DR6={:08x} DR7={:08x}", system.debug.dr6, system.debug.dr7));
     let (control, status, tags) = (x87.control_word(), x87.status_word(), x87.tag_word());
     lines.push(format!("FCW={control:04x} FSW={status:04x} FTW={tags:04x} MXCSR={:08x}", registers.mxcsr));
-    lines.extend(rows(2, (0..8).map(|i| format!("ST{i}={:016x} {:04x}", x87.st(i).significand, x87.st(i).sign_exponent))));
+    lines.extend(rows(
+        2,
+        (0..8).map(|i| format!("ST{i}={:016x} {:04x}", x87.st(i).significand, x87.st(i).sign_exponent)),
+    ));
     lines.extend(rows(2, (0..count).map(|i| format!("XMM{i:02}={:032x}", registers.xmm[i]))));
     lines.join("\n")
 }

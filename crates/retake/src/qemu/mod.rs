@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use retake_control::Protocol;
 use retake_host::{Backend, ConsoleMode};
 use retake_machine::{Architecture, BootImages, Description};
 use retake_timeline::{Exit, Pacing, Session, Settings, Source};
@@ -14,6 +15,7 @@ use self::options::{Options, Rr};
 use crate::images;
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
 use crate::report::{Usage, answer, tell};
+use crate::servers::Servers;
 
 const DEFAULT_MEMORY_MIB: u32 = 128;
 
@@ -34,6 +36,7 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     let serial = serial_ends(&options);
     let escapes = options.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
     let mut launch = Launch {
+        servers: servers(&options, &serial),
         serial,
         console: ConsoleMode { input: true, escapes, signals: !escapes },
         record: None,
@@ -69,9 +72,19 @@ fn serial_ends(options: &Options) -> Vec<Backend> {
     match &options.serial {
         Some(ends) => ends.clone(),
         None if options.no_defaults => Vec::new(),
-        None if options.no_graphic => vec![Backend::Stdio { monitor: !options.no_monitor }],
+        None if options.no_graphic => vec![Backend::Stdio { monitor: !options.monitor_named }],
         None => vec![Backend::Null],
     }
+}
+
+/// With `-nographic` the monitor is on the terminal by default, and alone there if the serial ports are elsewhere.
+fn servers(options: &Options, serial: &[Backend]) -> Servers {
+    let mut ends = options.servers.clone();
+    let stdio_is_free = !ends.iter().map(|(_, end)| end).chain(serial).any(|end| matches!(end, Backend::Stdio { .. }));
+    if options.no_graphic && !options.monitor_named && !options.no_defaults && stdio_is_free {
+        ends.push((Protocol::Monitor, Backend::Stdio { monitor: false }));
+    }
+    Servers { ends, on_console: serial.contains(&Backend::Stdio { monitor: true }), name: "qemu" }
 }
 
 /// `base`, with what the options say instead.

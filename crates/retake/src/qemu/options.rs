@@ -3,11 +3,12 @@
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
+use retake_control::Protocol;
 use retake_host::{Backend, OptionError, OptionList};
 use retake_machine::Time;
 
 use crate::report::Usage;
-use crate::size;
+use crate::{servers, size};
 
 const MAX_SHIFT: u32 = 10;
 
@@ -26,7 +27,9 @@ pub struct Options {
     pub no_shutdown: bool,
     pub no_defaults: bool,
     pub no_graphic: bool,
-    pub no_monitor: bool,
+    /// `-monitor` was given, so the monitor is not where it would be by default.
+    pub monitor_named: bool,
+    pub servers: Vec<(Protocol, Backend)>,
     pub serial: Option<Vec<Backend>>,
     pub paused: bool,
     pub load: Option<String>,
@@ -70,7 +73,14 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["serial"], Text("END", serial), "stdio, mon:stdio, null, none, pty, file:PATH, tcp:HOST:PORT, unix:PATH"),
     (&["nographic"], Flag(|o| o.no_graphic = true), "the first serial port on the terminal, with the Ctrl-a keys"),
     (&["display"], Text("none", only_none), "no screen"),
-    (&["monitor"], Text("none", monitor), "no monitor"),
+    (&["monitor"], Text("END", monitor), "the monitor: none, stdio, pty, tcp:HOST:PORT,server[,nowait], unix:PATH,..."),
+    (&["qmp"], Text("END", |o, end| serve(o, Protocol::Qmp, end.parse())), "QMP, on the same ends"),
+    (
+        &["gdb"],
+        Text("END", |o, end| serve(o, Protocol::Gdb, servers::listening(end))),
+        "a gdb server: tcp:[HOST]:PORT, ...",
+    ),
+    (&["s"], Flag(usual_gdb_server), "short for -gdb tcp::1234"),
     (&["net", "nic"], Text("none", only_none), "no network"),
     (&["parallel"], Text("none", only_none), "no parallel port"),
     (&["drive"], Text("file=FILE,if=none", drive), "keep snapshots beside FILE"),
@@ -146,8 +156,16 @@ fn only_none(_: &mut Options, value: &str) -> Outcome {
 }
 
 fn monitor(options: &mut Options, value: &str) -> Outcome {
-    options.no_monitor = true;
-    only_none(options, value)
+    options.monitor_named = true;
+    if value == "none" { Ok(()) } else { serve(options, Protocol::Monitor, value.parse()) }
+}
+
+fn serve(options: &mut Options, protocol: Protocol, end: Result<Backend, OptionError>) -> Outcome {
+    end.map(|end| options.servers.push((protocol, end)))
+}
+
+fn usual_gdb_server(options: &mut Options) {
+    options.servers.extend(servers::listening(servers::GDB_PORT).map(|end| (Protocol::Gdb, end)));
 }
 
 fn machine(_: &mut Options, value: &str) -> Outcome {
