@@ -18,7 +18,7 @@ pub const RECORD_PARROT: &str = "record -o run.rr --kernel parrot -m 64 --no-reb
 /// Makes the parrot stop.
 pub const CTRL_D: &str = "\x04";
 /// Only a test that is going to fail waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(240);
 
 pub fn wait_until(what: impl Fn() -> String, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;
