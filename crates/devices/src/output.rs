@@ -6,6 +6,16 @@ pub enum Output {
         port: u8,
         bytes: Vec<u8>,
     },
+    /// An Ethernet frame from a network card, without its check sequence.
+    Frame {
+        card: u8,
+        bytes: Vec<u8>,
+    },
+    /// What the sound card has played, at a rate in hertz.
+    Sound {
+        rate: u32,
+        samples: Vec<crate::sound::Sample>,
+    },
     /// The machine was reset, and runs on.
     Reset {
         by_guest: bool,

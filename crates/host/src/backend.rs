@@ -55,6 +55,12 @@ pub struct OpenError {
     cause: io::Error,
 }
 
+impl OpenError {
+    pub(crate) fn new(name: impl ToString, cause: io::Error) -> Self {
+        Self { name: name.to_string(), cause }
+    }
+}
+
 /// An open back end.
 #[derive(Clone)]
 pub struct CharDevice {

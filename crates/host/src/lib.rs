@@ -6,11 +6,13 @@
 mod backend;
 mod console;
 mod inbox;
+pub mod network;
 mod options;
 mod outbox;
 mod pty;
 mod signals;
 mod socket;
+pub mod sound;
 mod terminal;
 
 pub use backend::{Backend, CharDevice, OpenError};

@@ -29,8 +29,12 @@ impl OptionList {
 
     /// Claims `key`. The last value wins, and a bare key reads as `on`.
     pub fn take(&mut self, key: &str) -> Option<String> {
-        let last = self.0.extract_if(.., |(name, _)| name == key).last();
-        last.map(|(_, value)| value.unwrap_or_else(|| "on".into()))
+        self.take_all(key).pop()
+    }
+
+    /// Claims a key that may be repeated.
+    pub fn take_all(&mut self, key: &str) -> Vec<String> {
+        self.0.extract_if(.., |(name, _)| name == key).map(|(_, value)| value.unwrap_or_else(|| "on".into())).collect()
     }
 
     /// Claims a switch, written `key`, `nokey` or `key=on|off`.

@@ -50,7 +50,8 @@ impl Audiodev {
 
     pub fn open_speaker(&self) -> Result<Option<Speaker>, OpenError> {
         let Some((path, rate)) = &self.output else { return Ok(None) };
-        let is_input = |input: &PathBuf| input.canonicalize().is_ok_and(|input| path.canonicalize().ok() == Some(input));
+        let is_input =
+            |input: &PathBuf| input.canonicalize().is_ok_and(|input| path.canonicalize().ok() == Some(input));
         let opened = match self.input.as_ref().is_some_and(is_input) {
             true => Err(io::Error::other("it is the microphone's file too")),
             false => Speaker::open(path, *rate),
@@ -104,7 +105,9 @@ impl Microphone {
         while !self.ended && bytes.len() < count * SAMPLE_BYTES {
             let channels = (0..self.reader.spec().channels).map(|_| next_word(&mut self.reader)?.ok());
             match channels.collect::<Option<Vec<i16>>>().as_deref() {
-                Some(&[left, right, ..] | &[left @ right]) => bytes.extend([left, right].map(i16::to_le_bytes).concat()),
+                Some(&[left, right, ..] | &[left @ right]) => {
+                    bytes.extend([left, right].map(i16::to_le_bytes).concat())
+                }
                 _ => self.ended = true,
             }
         }
@@ -116,7 +119,9 @@ fn next_word(reader: &mut WavReader<BufReader<File>>) -> Option<hound::Result<i1
     let WavSpec { sample_format, bits_per_sample, .. } = reader.spec();
     Some(match sample_format {
         SampleFormat::Float => reader.samples::<f32>().next()?.map(|level| (level * 32768.0) as i16),
-        SampleFormat::Int => reader.samples::<i32>().next()?.map(|level| (i64::from(level) << 16 >> bits_per_sample) as i16),
+        SampleFormat::Int => {
+            reader.samples::<i32>().next()?.map(|level| (i64::from(level) << 16 >> bits_per_sample) as i16)
+        }
     })
 }
 

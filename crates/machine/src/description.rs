@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::{NetworkCard, Time};
 
 /// The newest behaviour. Any change that a guest can see raises it.
 pub const REVISION: u32 = 1;
@@ -38,6 +38,10 @@ pub struct Description {
     /// A reset by the guest shuts the machine down.
     pub no_reboot: bool,
     pub serial_ports: u8,
+    pub network_cards: Vec<NetworkCard>,
+    /// An AC'97 sound card.
+    pub ac97: bool,
+    pub virtio_rng: bool,
     /// The firmware's boot order, in QEMU's letters: `a` floppy, `c` disk, `d` CD, `n` network.
     pub boot_order: String,
     /// Replaces `boot_order` until the first reset.
@@ -63,6 +67,9 @@ impl Default for Description {
             step_cost: Time::from_nanos(1),
             no_reboot: false,
             serial_ports: 1,
+            network_cards: Vec::new(),
+            ac97: false,
+            virtio_rng: false,
             boot_order: "cad".into(),
             boot_once: None,
             boot_menu: false,

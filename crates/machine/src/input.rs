@@ -32,6 +32,20 @@ pub enum Input {
         wheel: i32,
         buttons: u8,
     },
+    /// An Ethernet frame without its check sequence. One past [`Machine::frame_room`](crate::Machine::frame_room) is
+    /// dropped.
+    Frame {
+        card: u8,
+        #[serde(with = "serde_bytes")]
+        bytes: Vec<u8>,
+    },
+    /// Sound to be recorded next: 16-bit little-endian stereo at `rate` hertz. Samples past
+    /// [`Machine::microphone_room`](crate::Machine::microphone_room) are dropped.
+    Microphone {
+        rate: u32,
+        #[serde(with = "serde_bytes")]
+        samples: Vec<u8>,
+    },
     /// Stirs the generator behind the guest's random numbers. Before the first instruction it also seeds the kernel.
     Entropy {
         #[serde(with = "serde_bytes")]

@@ -25,6 +25,7 @@ pub use error::Error;
 pub use input::Input;
 pub use inspect::{InstructionKind, Place, Register};
 pub use machine::{Machine, Shutdown, Stop};
+pub use retake_devices::network::{NetworkCard, NetworkModel};
 pub use retake_devices::{Output, Time};
 pub use retake_engine::{AddressKind, Epoch, Event, EventKind, PAGE_SIZE, Statistics, Tier, Watch};
 pub use state::{Page, SavedState, StateHash};

@@ -114,6 +114,16 @@ impl Machine {
         self.pc.serial_room(port)
     }
 
+    /// How many frames the network card can take now. The guest takes them at its own pace.
+    pub fn frame_room(&self, card: u8) -> usize {
+        self.pc.frame_room(card)
+    }
+
+    /// How many samples can wait for the guest to record them, beside those that wait already.
+    pub fn microphone_room(&self) -> usize {
+        self.pc.microphone_room()
+    }
+
     /// The output since the last call, in order.
     pub fn take_output(&mut self) -> Vec<Output> {
         self.pc.board.shared.outbox.take()

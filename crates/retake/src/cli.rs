@@ -7,9 +7,10 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 use retake_host::Backend;
+use retake_host::network::UserNetwork;
 
 use crate::report::{self, Usage};
-use crate::{servers, size};
+use crate::{peripherals, servers, size};
 
 /// Records a whole machine, replays it exactly, and debugs it backwards.
 #[derive(Parser)]
@@ -91,6 +92,8 @@ pub enum Command {
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
         #[command(flatten)]
+        network: NetworkOption,
+        #[command(flatten)]
         control: ControlOptions,
     },
     /// Take QEMU's command line for a 64-bit PC
@@ -124,6 +127,16 @@ pub struct MachineOptions {
     /// Stop when the guest resets
     #[arg(long)]
     pub no_reboot: bool,
+    #[command(flatten)]
+    pub network: NetworkOption,
+}
+
+#[derive(Args, Default)]
+pub struct NetworkOption {
+    /// Let the guest reach the network, but not the host's loopback; OPTIONS are those of -netdev user
+    #[arg(long, value_name = "OPTIONS", value_parser = peripherals::parse_net)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "")]
+    pub net: Option<UserNetwork>,
 }
 
 #[derive(Args)]

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use retake_control::Protocol;
 use retake_host::ConsoleMode;
-use retake_machine::{Architecture, BootImages, Description, Step};
+use retake_machine::{Architecture, BootImages, Description, NetworkCard, NetworkModel, Step};
 use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
-use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions};
+use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkOption};
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
+use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
 use crate::{demo, guest, images, info, places, qemu};
 
@@ -20,10 +21,10 @@ pub fn execute(cli: Cli) -> Result<()> {
         Command::Demo => demo::run(settings),
         Command::Record { output, machine, control } => {
             let record = Some(output.map_or(Destination::Unnamed("machine"), Destination::File));
-            interact(Launch { record, ..interactive(control) }, &mut boot(machine, settings)?)
+            interact(Launch { record, ..interactive(control, &machine.network) }, &mut boot(machine, settings)?)
         }
         Command::Run { snapshot, machine, control } => {
-            interact(Launch { load: snapshot, ..interactive(control) }, &mut boot(machine, settings)?)
+            interact(Launch { load: snapshot, ..interactive(control, &machine.network) }, &mut boot(machine, settings)?)
         }
         Command::Replay { file, control } => replay(&open(file)?, settings, control),
         Command::Verify { file } => verify(&open(file)?, &settings),
@@ -35,12 +36,15 @@ pub fn execute(cli: Cli) -> Result<()> {
             places::note_latest(&output);
             Ok(())
         }
-        Command::Branch { file, at, output, control } => {
+        Command::Branch { file, at, output, network, control } => {
             let mut session = traveller(open(file)?, settings)?;
+            if network.net.is_some() && session.machine().description().network_cards.is_empty() {
+                return Err(Usage("--net: the recorded machine has no network card".into()).into());
+            }
             session.reach(Step(at))?;
             session.branch(&output)?;
             places::note_latest(&output);
-            interact(interactive(control), &mut session)
+            interact(interactive(control, &network), &mut session)
         }
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
     }
@@ -92,6 +96,7 @@ pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
         cpu: options.cpu.unwrap_or(usual.cpu),
         // The default guest resets only when its kernel has panicked.
         no_reboot: options.no_reboot || options.kernel.is_none(),
+        network_cards: options.network.net.iter().map(|_| NetworkCard::numbered(NetworkModel::E1000, 0)).collect(),
         ..usual
     };
     power_on(description, images, settings)
@@ -107,8 +112,9 @@ fn controlled(console: ConsoleMode, options: ControlOptions) -> Launch {
     launch
 }
 
-fn interactive(control: ControlOptions) -> Launch {
-    controlled(ConsoleMode::interactive(), control)
+fn interactive(control: ControlOptions, network: &NetworkOption) -> Launch {
+    let peripherals = Peripherals::with_user_network(network.net.clone());
+    Launch { peripherals, ..controlled(ConsoleMode::interactive(), control) }
 }
 
 fn interact(launch: Launch, session: &mut Session) -> Result<()> {

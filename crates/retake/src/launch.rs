@@ -8,6 +8,7 @@ use retake_host::{Backend, CharDevice, Console, ConsoleMode};
 use retake_machine::{BootImages, Description, Machine};
 use retake_timeline::{Event, Exit, Session, Settings, Source};
 
+use crate::peripherals::Peripherals;
 use crate::places;
 use crate::report::tell;
 use crate::servers::Servers;
@@ -24,6 +25,7 @@ pub struct Launch {
     pub serial: Vec<Backend>,
     /// How a serial port on standard input and output treats keys.
     pub console: ConsoleMode,
+    pub peripherals: Peripherals,
     pub record: Option<Destination>,
     /// A snapshot to start from.
     pub load: Option<String>,
@@ -49,7 +51,16 @@ impl Launch {
     /// A running machine with its first serial port on the terminal.
     pub fn on_terminal(console: ConsoleMode) -> Self {
         let serial = vec![Backend::Stdio { monitor: false }];
-        Self { serial, console, record: None, load: None, save: None, paused: false, servers: Servers::default() }
+        Self {
+            serial,
+            console,
+            peripherals: Peripherals::default(),
+            record: None,
+            load: None,
+            save: None,
+            paused: false,
+            servers: Servers::default(),
+        }
     }
 
     pub fn run(self, session: &mut Session) -> Result<Exit> {
@@ -66,7 +77,10 @@ impl Launch {
             devices.extend(backend.is_worth_draining().then_some(device));
         }
         let serving = self.servers.open(session, console.as_ref())?;
+        let _networks = self.peripherals.connect(session)?;
         let outcome = self.start(session).and_then(|()| Ok(session.run()?));
+        let played = session.finish_sound().context("cannot write the guest's sound");
+        let outcome = outcome.and_then(|exit| played.map(|()| exit));
         drop(serving);
         let drained = devices.iter().try_for_each(|device| device.output.drain());
         outcome.and_then(|exit| drained.context("cannot write the guest's output").map(|()| exit))

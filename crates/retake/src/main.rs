@@ -7,6 +7,7 @@ mod guest;
 mod images;
 mod info;
 mod launch;
+mod peripherals;
 mod places;
 mod qemu;
 mod report;

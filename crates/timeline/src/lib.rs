@@ -11,6 +11,7 @@ mod handle;
 mod index;
 mod live;
 mod pacer;
+mod peripherals;
 mod recorder;
 mod replay;
 mod session;

@@ -7,11 +7,14 @@ use retake_host::{CharDevice, Received};
 use retake_machine::{Input, Machine, Step, Stop, Time};
 
 use crate::pacer::Pacer;
+use crate::peripherals::Peripherals;
 use crate::recorder::{Origin, Recorder};
 use crate::session::{Progress, Slicer, Timeline};
 use crate::snapshots::SnapshotFile;
 use crate::source::unix_time;
 use crate::{Error, Event, Pacing, Session};
+
+const INPUTS_PER_SLICE: u64 = 512;
 
 pub(crate) struct Live {
     pub recorder: Option<Recorder>,
@@ -42,6 +45,7 @@ impl Live {
         machine: &mut Machine,
         slicer: &mut Slicer,
         ports: &[(u8, CharDevice)],
+        peripherals: &mut Peripherals,
         until: Step,
     ) -> Result<Progress, Error> {
         let from = machine.position();
@@ -65,6 +69,7 @@ impl Live {
         let has_input = |(port, device): &&(u8, CharDevice)| !device.input.is_empty() && machine.serial_room(*port) > 0;
         match (self.waiting, ports.iter().find(has_input)) {
             (Some(_), Some(_)) => self.end_wait(machine)?,
+            (Some(_), None) if peripherals.has_input(machine) => self.end_wait(machine)?,
             (Some(deadline), None) => {
                 let wake = (deadline != Time::NEVER).then(|| self.pacer.wake_time(deadline));
                 if wake.is_none_or(|wake| wake > Instant::now()) {
@@ -86,6 +91,11 @@ impl Live {
                 Some(Received::Break) => self.apply(machine, &Input::SerialBreak { port })?,
                 None => {}
             }
+        }
+        // A card that drops frames always has room, and a flood of them must not keep the guest from running.
+        for _ in 0..INPUTS_PER_SLICE.min(until - machine.position()) {
+            let Some(input) = peripherals.take_input(machine) else { break };
+            self.apply(machine, &input)?;
         }
         Ok(Progress::Going)
     }

@@ -12,6 +12,7 @@ use retake_machine::{Input, Machine, Output, Shutdown, Step, Stop};
 
 use crate::handle::Command;
 use crate::live::Live;
+use crate::peripherals::Peripherals;
 use crate::recorder::Origin;
 use crate::replay::Replay;
 use crate::source::final_hash;
@@ -114,6 +115,7 @@ pub struct Session {
     pub(crate) muted: bool,
     pub(crate) handle: Handle,
     pub(crate) progress: Option<Box<dyn FnMut(u64, u64)>>,
+    pub(crate) peripherals: Peripherals,
     commands: Option<Receiver<Command>>,
     slicer: Slicer,
     ports: Vec<(u8, CharDevice)>,
@@ -151,6 +153,7 @@ impl Session {
             muted: false,
             handle: Handle { commands: sender, interruptions: Arc::default() },
             progress: None,
+            peripherals: Peripherals::default(),
             commands: Some(commands),
             slicer: Slicer { steps: *Slicer::STEPS.start() },
             ports: Vec::new(),
@@ -394,7 +397,9 @@ impl Session {
             self.machine.take_events();
         }
         let progress = match &mut self.timeline {
-            Timeline::Live(live) => live.slice(&mut self.machine, &mut self.slicer, &self.ports, until),
+            Timeline::Live(live) => {
+                live.slice(&mut self.machine, &mut self.slicer, &self.ports, &mut self.peripherals, until)
+            }
             Timeline::Replay(replay) => replay.slice(&mut self.machine, &mut self.slicer, until),
         };
         self.stopped_for_events = matches!(progress, Ok(Progress::Trap(Stop::Event)));
@@ -426,6 +431,7 @@ impl Session {
                 Output::Serial { port, bytes } => {
                     self.ports.iter().filter(|(at, _)| *at == port).for_each(|(_, device)| device.output.send(&bytes));
                 }
+                Output::Frame { .. } | Output::Sound { .. } => self.peripherals.deliver(output),
                 Output::Reset { by_guest } => self.emit(&Event::Reset { by_guest }),
             }
         }

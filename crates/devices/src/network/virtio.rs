@@ -54,7 +54,8 @@ impl VirtioNet {
             && let Some(chain) = link.pop(TRANSMIT)
         {
             let mut header = [0; HEADER];
-            let header_length = chain.read(link.context, 0, &mut header[..header_length(link)]) as u64;
+            let wanted = header_length(link);
+            let header_length = chain.read(link.context, 0, &mut header[..wanted]) as u64;
             let length = chain.readable_length() - header_length;
             let mut packet = vec![0; if length <= MAX_PACKET as u64 { length as usize } else { 0 }];
             chain.read(link.context, header_length, &mut packet);

@@ -12,7 +12,7 @@ const REST: Time = Time::from_micros(200);
 /// What a descriptor or a frame counts for, beside its bytes.
 const OVERHEAD: usize = 64;
 /// The most that a driver can hand over to be cut into segments.
-const MAX_PACKET: usize = (64 << 10) + 256;
+pub const MAX_PACKET: usize = (64 << 10) + 256;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Wire {

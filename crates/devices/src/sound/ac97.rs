@@ -98,7 +98,9 @@ impl BusMaster {
 
     fn write(&mut self, register: usize, byte: u8) {
         match register {
-            BDBAR..CIV => self.list = (self.list & !(0xff << (8 * register)) | u32::from(byte) << (8 * register)) & !7,
+            _ if register < CIV => {
+                self.list = (self.list & !(0xff << (8 * register)) | u32::from(byte) << (8 * register)) & !7
+            }
             LVI => self.last_valid = byte % DESCRIPTORS,
             SR => self.causes &= !byte,
             CR if byte & CR_RR != 0 => {
@@ -171,7 +173,8 @@ impl Ac97 {
                 self.masters[index].clock.1 = total;
                 self.masters[index].fetch(context);
             }
-            while let Some(buffer) = self.masters[index].buffer.filter(|_| due > 0 && self.masters[index].is_running()) {
+            while let Some(buffer) = self.masters[index].buffer.filter(|_| due > 0 && self.masters[index].is_running())
+            {
                 let count = due.min(buffer.left.div_ceil(words_per_sample(index)).into());
                 let words = (count * u64::from(words_per_sample(index))).min(buffer.left.into()) as u16;
                 self.transfer(context, index, buffer.address.into(), count as usize, words.into());

@@ -6,12 +6,14 @@
 mod chain;
 mod pci;
 mod queue;
+mod rng;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::chain::Chain;
 pub use self::pci::VirtioPci;
 use self::queue::{Broken, Queue};
+pub use self::rng::VirtioRng;
 use crate::{Context, Time, require};
 
 pub const F_VERSION_1: u64 = 1 << 32;
@@ -156,9 +158,7 @@ fn set_word(register: &mut u64, index: u32, value: u32) {
 }
 
 fn read_config(device: &impl VirtioDevice, offset: u64, size: u8) -> u64 {
-    let config = device.config();
-    let bytes = config.iter().skip(offset as usize).take(size.into());
-    bytes.rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+    crate::little_endian::get(device.config().get(offset as usize..).unwrap_or_default(), size)
 }
 
 /// A device's side of its queues, for the length of one call.

@@ -64,7 +64,8 @@ impl Port {
 
     pub fn send(&self, frame: Vec<u8>) {
         let mut queues = lock(&self.hub.0);
-        let mut others = queues.iter_mut().enumerate().filter(|(index, queue)| *index != self.index && !queue.unplugged);
+        let mut others =
+            queues.iter_mut().enumerate().filter(|(index, queue)| *index != self.index && !queue.unplugged);
         if let Some((_, first)) = others.next() {
             others.for_each(|(_, queue)| queue.push(frame.clone()));
             first.push(frame);

@@ -6,10 +6,13 @@ use retake_devices::acpi_pm::AcpiPm;
 use retake_devices::chipset::{HostBridge, IsaBridge};
 use retake_devices::hpet::Hpet;
 use retake_devices::i8042::I8042;
+use retake_devices::network::Nic;
 use retake_devices::pci::CLASS_VGA;
 use retake_devices::pit::Pit;
 use retake_devices::rtc::Rtc;
+use retake_devices::sound::Ac97;
 use retake_devices::uart::{self, Uart};
+use retake_devices::virtio::{VirtioPci, VirtioRng};
 
 use super::firmware;
 use super::layout::Layout;
@@ -44,6 +47,15 @@ pub fn devices(description: &Description, images: &BootImages, layout: &Layout) 
     }
     for number in 0..description.serial_ports {
         slots.plug(&format!("serial{number}"), Uart::new(number));
+    }
+    for (number, &card) in (0..).zip(&description.network_cards) {
+        slots.plug_pci(&format!("net{number}"), None, Nic::new(number, card))?;
+    }
+    if description.ac97 {
+        slots.plug_pci("ac97", None, Ac97::default())?;
+    }
+    if description.virtio_rng {
+        slots.plug_pci("virtio-rng", None, VirtioPci::new(VirtioRng::default()))?;
     }
 
     // This one describes the others, so it comes last.

@@ -5,7 +5,9 @@ use std::any::Any;
 use retake_devices::Context;
 use retake_devices::acpi_pm::AcpiPm;
 use retake_devices::i8042::I8042;
+use retake_devices::network::Nic;
 use retake_devices::rtc::Rtc;
+use retake_devices::sound::Ac97;
 use retake_devices::uart::Uart;
 
 use super::Pc;
@@ -22,6 +24,10 @@ impl Pc {
             Input::Key { code, down } => self.tell(0, |chip: &mut I8042, context| chip.key(context, code, down)),
             Input::Mouse { dx, dy, wheel, buttons } => {
                 self.tell(0, |chip: &mut I8042, context| chip.mouse(context, dx, dy, wheel, buttons));
+            }
+            Input::Frame { card, ref bytes } => self.tell(card, |nic: &mut Nic, context| nic.receive(context, bytes)),
+            Input::Microphone { rate, ref samples } => {
+                self.tell(0, |card: &mut Ac97, context| card.hear(context, rate, samples));
             }
             Input::Entropy { ref seed } => {
                 self.board.shared.entropy.stir(seed);
@@ -62,6 +68,14 @@ impl Pc {
 
     pub fn serial_room(&self, port: u8) -> usize {
         self.board.find::<Uart>(port.into()).map_or(0, |(_, uart)| uart.room())
+    }
+
+    pub fn frame_room(&self, card: u8) -> usize {
+        self.board.find::<Nic>(card.into()).map_or(0, |(_, nic)| nic.room())
+    }
+
+    pub fn microphone_room(&self) -> usize {
+        self.board.find::<Ac97>(0).map_or(0, |(_, card)| card.microphone_room())
     }
 
     /// Calls the `nth` device of a type, if there is one.

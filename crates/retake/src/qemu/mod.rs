@@ -1,6 +1,8 @@
 //! `retake system-x86_64`: runs, records or replays the machine that QEMU's command line describes.
 
+mod network;
 mod options;
+mod sound;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -14,6 +16,7 @@ use retake_timeline::{Exit, Pacing, Session, Settings, Source};
 use self::options::{Options, Rr};
 use crate::images;
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
+use crate::peripherals::Peripherals;
 use crate::report::{Usage, answer, tell};
 use crate::servers::Servers;
 
@@ -35,7 +38,10 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     }
     let serial = serial_ends(&options);
     let escapes = options.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
+    let network = options.network.completed(!options.no_defaults)?;
+    let (network_cards, cards) = (network.described(), network.cards.into_iter().map(|(segment, _)| segment).collect());
     let mut launch = Launch {
+        peripherals: Peripherals { cards, networks: network.networks, sound: options.sound.back_end()? },
         servers: servers(&options, &serial),
         serial,
         console: ConsoleMode { input: true, escapes, signals: !escapes },
@@ -65,7 +71,9 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
         command_line: options.append.clone().unwrap_or_default(),
         ..BootImages::default()
     };
-    launch.run(&mut power_on(Description { serial_ports, ..describe(&options, usual) }, images, settings)?).map(drop)
+    launch
+        .run(&mut power_on(Description { serial_ports, network_cards, ..describe(&options, usual) }, images, settings)?)
+        .map(drop)
 }
 
 fn serial_ends(options: &Options) -> Vec<Backend> {
@@ -95,6 +103,8 @@ fn describe(options: &Options, base: Description) -> Description {
         processors: options.processors.unwrap_or(base.processors),
         step_cost: options.step_cost.unwrap_or(base.step_cost),
         no_reboot: options.no_reboot || base.no_reboot,
+        ac97: options.sound.has_card || base.ac97,
+        virtio_rng: options.virtio_rng || base.virtio_rng,
         ..base
     }
 }
@@ -129,6 +139,9 @@ fn contradictions(architecture: Architecture, options: &Options, source: &Source
         ("-icount shift", asked.step_cost != recorded.step_cost),
         ("-no-reboot", asked.no_reboot != recorded.no_reboot),
         ("-serial", options.serial.as_ref().is_some_and(|ends| ends.len() > recorded.serial_ports.into())),
+        ("the choice of network cards", options.network.contradicts(&recorded.network_cards)),
+        ("the sound card", asked.ac97 != recorded.ac97),
+        ("-device virtio-rng-pci", asked.virtio_rng != recorded.virtio_rng),
         ("-kernel", other_file(&options.kernel, &images.kernel)),
         ("-initrd", other_file(&options.initrd, &images.initrd)),
         ("-append", options.append.as_ref().is_some_and(|line| *line != images.command_line)),

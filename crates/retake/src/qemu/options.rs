@@ -7,6 +7,8 @@ use retake_control::Protocol;
 use retake_host::{Backend, OptionError, OptionList};
 use retake_machine::Time;
 
+use super::network::NetworkOptions;
+use super::sound::SoundOptions;
 use crate::report::Usage;
 use crate::{servers, size};
 
@@ -31,6 +33,9 @@ pub struct Options {
     pub monitor_named: bool,
     pub servers: Vec<(Protocol, Backend)>,
     pub serial: Option<Vec<Backend>>,
+    pub network: NetworkOptions,
+    pub sound: SoundOptions,
+    pub virtio_rng: bool,
     pub paused: bool,
     pub load: Option<String>,
     /// A drive that is attached to nothing. QEMU keeps snapshots in it, and we keep them beside it.
@@ -48,7 +53,7 @@ pub enum Rr {
     Replay,
 }
 
-type Outcome = Result<(), OptionError>;
+pub type Outcome = Result<(), OptionError>;
 
 enum Action {
     Flag(fn(&mut Options)),
@@ -81,14 +86,21 @@ const TABLE: &[(&[&str], Action, &str)] = &[
         "a gdb server: tcp:[HOST]:PORT, ...",
     ),
     (&["s"], Flag(usual_gdb_server), "short for -gdb tcp::1234"),
-    (&["net", "nic"], Text("none", only_none), "no network"),
+    (&["device"], Text("NAME,OPTIONS", device), "add a device; the manual lists them"),
+    (&["netdev"], Text("TYPE,id=ID", |o, text| o.network.netdev(text)), "a network: user, socket or tap"),
+    (&["nic"], Text("TYPE[,model=M]|none", |o, text| o.network.nic(text)), "a network and a card on it"),
+    (&["net"], Text("nic|TYPE|none", |o, text| o.network.net(text)), "a card or a network, on a hub"),
+    (&["object"], Text("filter-replay", |o, text| o.network.object(text)), "not needed: cards are always recorded"),
+    (&["soundhw"], Text("ac97", |o, model| o.sound.soundhw(model)), "a sound card"),
+    (&["audiodev"], Text("none|wav,id=ID", |o, text| o.sound.audiodev(text)), "where sound goes and comes from"),
+    (&["audio"], Text("none|wav,model=ac97", |o, text| o.sound.audio(text)), "both of these at once"),
     (&["parallel"], Text("none", only_none), "no parallel port"),
     (&["drive"], Text("file=FILE,if=none", drive), "keep snapshots beside FILE"),
     (&["loadvm"], Text("NAME", |o, name| set(&mut o.load, name.into())), "start from a snapshot"),
     (&["S"], Flag(|o| o.paused = true), "start paused"),
     (&["no-reboot"], Flag(|o| o.no_reboot = true), "stop when the guest resets"),
     (&["no-shutdown"], Flag(|o| o.no_shutdown = true), "pause when the guest shuts down"),
-    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port unless one is asked for"),
+    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port or network card unless one is asked for"),
     (&["no-user-config"], Flag(|_| ()), "read no configuration files, as always"),
 ];
 
@@ -132,7 +144,7 @@ fn text(value: &OsStr) -> Result<&str, OptionError> {
     value.to_str().ok_or_else(|| OptionError("this is not UTF-8".into()))
 }
 
-fn refuse(reason: &str) -> Outcome {
+pub fn refuse(reason: &str) -> Outcome {
     Err(OptionError(reason.into()))
 }
 
@@ -142,7 +154,7 @@ fn set<T>(field: &mut Option<T>, value: T) -> Outcome {
 }
 
 /// Claims `key`, which may only have one of the values that describe what we do anyway.
-fn expect(list: &mut OptionList, key: &str, honoured: &[&str]) -> Outcome {
+pub fn expect(list: &mut OptionList, key: &str, honoured: &[&str]) -> Outcome {
     match list.take(key) {
         Some(value) if !honoured.contains(&value.as_str()) => {
             refuse(&format!("{key} can only be {}", honoured.join(" or ")))
@@ -166,6 +178,25 @@ fn serve(options: &mut Options, protocol: Protocol, end: Result<Backend, OptionE
 
 fn usual_gdb_server(options: &mut Options) {
     options.servers.extend(servers::listening(servers::GDB_PORT).map(|end| (Protocol::Gdb, end)));
+}
+
+fn device(options: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("driver"));
+    let name = list.take("driver").unwrap_or_default();
+    let known = options.network.device(&name, &mut list)?
+        || options.sound.device(&name, &mut list)?
+        || entropy_device(options, &name)?;
+    // Nothing refers to a device by its name.
+    list.take("id");
+    if known { list.finish() } else { refuse("there is no such device") }
+}
+
+fn entropy_device(options: &mut Options, name: &str) -> Result<bool, OptionError> {
+    match name {
+        "virtio-rng-pci" | "virtio-rng" if options.virtio_rng => Err(OptionError("a machine has one of these".into())),
+        "virtio-rng-pci" | "virtio-rng" => Ok(!std::mem::replace(&mut options.virtio_rng, true)),
+        _ => Ok(false),
+    }
 }
 
 fn machine(_: &mut Options, value: &str) -> Outcome {

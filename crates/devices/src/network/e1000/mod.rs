@@ -167,7 +167,10 @@ impl E1000 {
             }
             EERD => {
                 let word = self.eeprom_words()[(value >> 8) as usize % 64];
-                self.set(EERD, value & EERD_ADDRESS | bits_if(value & EERD_START != 0, u32::from(word) << 16 | EERD_DONE));
+                self.set(
+                    EERD,
+                    value & EERD_ADDRESS | bits_if(value & EERD_START != 0, u32::from(word) << 16 | EERD_DONE),
+                );
             }
             MDIC => self.command_phy(value),
             ICR => self.set(ICR, self.get(ICR) & !value),

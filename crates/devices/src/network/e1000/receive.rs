@@ -38,9 +38,8 @@ impl Controller for E1000 {
             // A frame that the whole ring could not hold would hold up all others.
             return if ring.size > 0 && needed >= ring.size { Reception::Done } else { Reception::NoBuffer };
         }
-        let last = STATUS_EOP
-            | self.checksum_status(frame)
-            | tag.map_or(0, |tag| STATUS_VP | u32::from(tag) << SPECIAL_SHIFT);
+        let last =
+            STATUS_EOP | self.checksum_status(frame) | tag.map_or(0, |tag| STATUS_VP | u32::from(tag) << SPECIAL_SHIFT);
         for (index, piece) in (0..).zip(pieces) {
             let [low, high, ..] = read_descriptor(context, ring.address(index));
             if join(low, high) != 0 {

@@ -192,7 +192,9 @@ impl Rtl8139 {
         let received = unicast.wrapping_add(broadcast).wrapping_add(multicast);
         // The counters in between are of errors and collisions.
         let mut dump = [0; 64];
-        for (at, size, count) in [(0, 8, sent), (8, 8, received), (40, 8, unicast), (48, 8, broadcast), (56, 4, multicast)] {
+        for (at, size, count) in
+            [(0, 8, sent), (8, 8, received), (40, 8, unicast), (48, 8, broadcast), (56, 4, multicast)]
+        {
             little_endian::set(&mut dump[at..], size, count);
         }
         context.dma_write(self.registers.address(DTCCR) & !(DUMP_ALIGNMENT - 1), &dump);

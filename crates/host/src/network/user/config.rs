@@ -81,8 +81,6 @@ impl UserNetwork {
     /// Where on the host's side traffic for `destination` goes, if anywhere.
     pub(super) fn route(&self, destination: SocketAddrV4) -> Option<SocketAddr> {
         let (address, port) = (*destination.ip(), destination.port());
-        // Linux takes an address in 0.0.0.0/8 for the host itself.
-        let is_unicast_elsewhere = !matches!(address.octets()[0], 0 | 127 | 224..);
         if self.restricted || port == 0 {
             None
         } else if address == self.dns && port == DNS_PORT {
@@ -92,7 +90,7 @@ impl UserNetwork {
         } else if self.subnet.contains_addr(&address) || address.is_link_local() && !self.host_is_reachable {
             None
         } else {
-            is_unicast_elsewhere.then_some(destination.into())
+            is_unicast_elsewhere(address).then_some(destination.into())
         }
     }
 
@@ -104,6 +102,11 @@ impl UserNetwork {
     pub(super) fn is_guest(&self, address: Ipv4Addr) -> bool {
         is_host_of(self.subnet, address) && !self.is_ours(address)
     }
+}
+
+/// Linux takes an address in 0.0.0.0/8 for the host itself.
+fn is_unicast_elsewhere(address: Ipv4Addr) -> bool {
+    !matches!(address.octets()[0], 0 | 127 | 224..)
 }
 
 fn is_host_of(subnet: Ipv4Cidr, address: Ipv4Addr) -> bool {
@@ -120,9 +123,7 @@ fn parse_subnet(text: &str) -> Result<Ipv4Cidr, OptionError> {
     let address: Ipv4Addr = parse(address, "an IPv4 address")?;
     let of_mask = |mask: Ipv4Addr| Some(Ipv4Cidr::from_netmask(address, mask).ok()?.prefix_len());
     match mask.parse().ok().or_else(|| of_mask(mask.parse().ok()?)) {
-        Some(bits @ 8..=LONGEST_PREFIX) if matches!(address.octets()[0], 1..127 | 128..224) => {
-            Ok(Ipv4Cidr::new(address, bits).network())
-        }
+        Some(bits @ 8..=LONGEST_PREFIX) if is_unicast_elsewhere(address) => Ok(Ipv4Cidr::new(address, bits).network()),
         _ => Err(OptionError(format!("net needs a unicast subnet with a prefix of 8 to {LONGEST_PREFIX} bits"))),
     }
 }
@@ -147,7 +148,8 @@ impl Forward {
             Some(SocketAddrV4::new(if address.is_empty() { usual } else { address.parse().ok()? }, port.parse().ok()?))
         };
         let forward = || {
-            let (protocol, ends) = rule.split_once(':').filter(|(protocol, _)| ["", "tcp", "udp"].contains(protocol))?;
+            let (protocol, ends) =
+                rule.split_once(':').filter(|(protocol, _)| ["", "tcp", "udp"].contains(protocol))?;
             let (host, guest) = ends.split_once('-')?;
             let (host, guest) = (endpoint(host, Ipv4Addr::LOCALHOST)?, endpoint(guest, usual_guest)?);
             (guest.port() != 0).then_some(Forward { udp: protocol == "udp", host, guest })

@@ -29,6 +29,7 @@ pub struct Connection {
     pub opening: Option<Vec<u8>>,
     /// Whether anything has happened to it since its last turn.
     pub stirred: bool,
+    host_failed: bool,
     host_ended: bool,
     guest_ended: bool,
 }
@@ -41,7 +42,17 @@ impl Connection {
         socket.set_timeout(Some(HANDSHAKE));
         let mut sockets = SocketSet::new(Vec::new());
         let handle = sockets.add(socket);
-        Connection { sockets, handle, stream, token, opening: None, stirred: true, host_ended: false, guest_ended: false }
+        Connection {
+            sockets,
+            handle,
+            stream,
+            token,
+            opening: None,
+            stirred: true,
+            host_failed: false,
+            host_ended: false,
+            guest_ended: false,
+        }
     }
 
     pub fn socket(&mut self) -> &mut Socket<'static> {
@@ -65,10 +76,15 @@ impl Connection {
             socket.set_keep_alive(Some(PROBE));
         }
         let failed = |outcome: io::Result<()>| outcome.is_err_and(|error| !is_transient(&error));
-        if failed(self.copy_to_host()) || failed(self.copy_to_guest()) {
-            self.socket().abort();
-            // What is left has nowhere to go.
-            while self.socket().recv(|bytes| (bytes.len(), !bytes.is_empty())) == Ok(true) {}
+        self.host_failed |= failed(self.copy_to_host());
+        self.host_failed |= failed(self.copy_to_guest());
+        if self.host_failed {
+            let socket = self.socket();
+            while socket.recv(|bytes| (bytes.len(), !bytes.is_empty())) == Ok(true) {}
+            // What the peer said before it broke off reaches the guest first.
+            if socket.send_queue() == 0 {
+                socket.abort();
+            }
         }
     }
 
@@ -90,7 +106,9 @@ impl Connection {
         while socket.can_send() && !self.host_ended {
             if socket.send(|room| counted(self.stream.read(room))).map_err(io::Error::other)?? == 0 {
                 self.host_ended = true;
-                socket.close();
+                if !self.host_failed {
+                    socket.close();
+                }
             }
         }
         Ok(())

@@ -62,8 +62,13 @@ impl Link {
     }
 
     fn receive_arp(&mut self, message: ArpRepr, network: &UserNetwork) {
-        if let ArpRepr::EthernetIpv4 { operation, source_hardware_addr, source_protocol_addr, target_protocol_addr, .. } =
-            message
+        if let ArpRepr::EthernetIpv4 {
+            operation,
+            source_hardware_addr,
+            source_protocol_addr,
+            target_protocol_addr,
+            ..
+        } = message
         {
             self.learn(source_protocol_addr, source_hardware_addr, network);
             if operation == ArpOperation::Request && network.is_ours(target_protocol_addr) {

@@ -84,8 +84,8 @@ impl Gateway {
     /// Handles a guest's frame. `None` is one that leads to nothing.
     fn take(&mut self, frame: &[u8], registry: &Registry) -> Option<()> {
         let packet = self.link.receive(frame, &self.network)?;
-        let (whole, is_fragment);
-        is_fragment = packet.more_frags() || packet.frag_offset() != 0;
+        let is_fragment = packet.more_frags() || packet.frag_offset() != 0;
+        let whole;
         let payload = if is_fragment {
             whole = self.fragments.add(&packet)?;
             &whole

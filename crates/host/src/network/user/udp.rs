@@ -10,8 +10,8 @@ use mio::{Interest, Token};
 use smoltcp::wire::{IPV4_HEADER_LEN, UDP_HEADER_LEN};
 
 use super::config::{DNS_PORT, Forward};
+use super::link::Link;
 use super::{EPHEMERAL_PORTS, Host, UserNetwork};
-use crate::network::user::link::Link;
 
 /// The one that has been silent longest makes way for a new one.
 const MAX_FLOWS: usize = 128;
@@ -106,7 +106,14 @@ impl Udp {
     }
 
     /// Sends a guest's datagram on. Returns false if it may not or cannot go there.
-    pub fn send(&mut self, from: SocketAddrV4, to: SocketAddrV4, data: &[u8], network: &UserNetwork, host: &mut Host) -> bool {
+    pub fn send(
+        &mut self,
+        from: SocketAddrV4,
+        to: SocketAddrV4,
+        data: &[u8],
+        network: &UserNetwork,
+        host: &mut Host,
+    ) -> bool {
         if let Some((index, caller)) = self.callers.at(to.port())
             && (*to.ip(), from) == (network.gateway, self.forwards[index].guest)
         {
@@ -117,7 +124,9 @@ impl Udp {
         if !self.flows.contains_key(&key) {
             let Ok(socket) = Watched::bind((local_address(target.ip()), 0).into(), host) else { return false };
             let stalest = self.flows.iter().min_by_key(|(_, flow)| flow.used).map(|(key, _)| *key);
-            stalest.filter(|_| self.flows.len() == MAX_FLOWS).map(|key| self.flows.remove(&key));
+            if let Some(stalest) = stalest.filter(|_| self.flows.len() == MAX_FLOWS) {
+                self.flows.remove(&stalest);
+            }
             self.flows.insert(key, Flow { socket, target, used: Instant::now() });
         }
         self.flows.get_mut(&key).is_some_and(|flow| {
@@ -139,13 +148,21 @@ impl Udp {
             more |= flow.socket.read(&mut self.buffer, |from, data| {
                 if from == flow.target || from.ip() == flow.target.ip() && !is_relay {
                     flow.used = Instant::now();
-                    link.send_udp(SocketAddrV4::new(remote, if is_relay { DNS_PORT } else { from.port() }), guest, data);
+                    link.send_udp(
+                        SocketAddrV4::new(remote, if is_relay { DNS_PORT } else { from.port() }),
+                        guest,
+                        data,
+                    );
                 }
             });
         }
         for (index, forward) in self.forwards.iter_mut().enumerate() {
             more |= forward.socket.read(&mut self.buffer, |from, data| {
-                link.send_udp(SocketAddrV4::new(network.gateway, self.callers.port((index, from))), forward.guest, data);
+                link.send_udp(
+                    SocketAddrV4::new(network.gateway, self.callers.port((index, from))),
+                    forward.guest,
+                    data,
+                );
             });
         }
         more
