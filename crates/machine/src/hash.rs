@@ -54,3 +54,34 @@ impl PageHashes {
         self.sum
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ciborium::cbor;
+
+    use super::canonical;
+
+    #[test]
+    fn order_and_empty_fields_do_not_count() {
+        let plain = cbor!({ "a" => 1, "b" => [0, 2] }).unwrap();
+        let grown = cbor!({ "new" => { "x" => false, "y" => [], "z" => null }, "b" => [0, 2], "a" => true }).unwrap();
+        assert_eq!(canonical(&plain), canonical(&grown));
+    }
+
+    #[test]
+    fn names_places_and_lengths_count() {
+        let values = [
+            cbor!({ "a" => 1, "b" => 2 }),
+            cbor!({ "a" => 2, "b" => 1 }),
+            cbor!({ "a" => [1, 2] }),
+            cbor!({ "a" => [2, 1] }),
+            cbor!({ "a" => [0] }),
+            cbor!({ "a" => [0, 0] }),
+            cbor!({ "a" => { "b" => 1 } }),
+            cbor!({ "b" => { "a" => 1 } }),
+            cbor!({}),
+        ];
+        let hashes: std::collections::BTreeSet<u64> = values.iter().flatten().map(canonical).collect();
+        assert_eq!(hashes.len(), values.len());
+    }
+}

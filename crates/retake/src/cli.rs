@@ -124,6 +124,15 @@ pub struct MachineOptions {
     /// qemu64, Nehalem or max [default: max]
     #[arg(long, value_name = "MODEL")]
     pub cpu: Option<String>,
+    /// The number of processors, up to 16 [default: 1]
+    #[arg(long, value_name = "N")]
+    pub smp: Option<u32>,
+    /// Seeds the order in which the processors take turns [default: 0, and with --chaos a new one each time]
+    #[arg(long, value_name = "N", requires = "smp")]
+    pub seed: Option<u64>,
+    /// Switch processors erratically, to provoke races
+    #[arg(long, requires = "smp")]
+    pub chaos: bool,
     /// Stop when the guest resets
     #[arg(long)]
     pub no_reboot: bool,

@@ -1,5 +1,6 @@
 //! What our own commands do.
 
+use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -94,12 +95,21 @@ pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
     let description = Description {
         memory_mib: options.memory.unwrap_or(usual.memory_mib),
         cpu: options.cpu.unwrap_or(usual.cpu),
+        processors: options.smp.unwrap_or(usual.processors),
+        schedule_seed: options.seed.unwrap_or_else(|| if options.chaos { fresh_seed() } else { usual.schedule_seed }),
+        chaos: options.chaos,
         // The default guest resets only when its kernel has panicked.
         no_reboot: options.no_reboot || options.kernel.is_none(),
         network_cards: options.network.net.iter().map(|_| NetworkCard::numbered(NetworkModel::E1000, 0)).collect(),
         ..usual
     };
     power_on(description, images, settings)
+}
+
+fn fresh_seed() -> u64 {
+    let seed = RandomState::new().hash_one(());
+    tell(&format!("the schedule is that of --seed {seed}"));
+    seed
 }
 
 fn controlled(console: ConsoleMode, options: ControlOptions) -> Launch {

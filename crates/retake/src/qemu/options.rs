@@ -22,6 +22,8 @@ pub struct Options {
     pub memory_mib: Option<u32>,
     pub cpu: Option<String>,
     pub processors: Option<u32>,
+    pub schedule_seed: Option<u64>,
+    pub chaos: Option<bool>,
     pub kernel: Option<PathBuf>,
     pub initrd: Option<PathBuf>,
     pub append: Option<String>,
@@ -69,7 +71,7 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["machine", "M"], Text("pc[,accel=tcg]", machine), "the board"),
     (&["accel"], Text("tcg[,thread=single]", accelerator), "the only accelerator"),
     (&["cpu"], Text("MODEL", |o, model| set(&mut o.cpu, model.into())), "qemu64, Nehalem or max (the default)"),
-    (&["smp"], Text("[cpus=]N", processors), "the number of processors"),
+    (&["smp"], Text("N[,seed=N][,chaos=on]", processors), "the processors, and how they take turns"),
     (&["m"], Text("[size=]SIZE", memory), "RAM, in MiB or with a suffix (default 128)"),
     (&["kernel"], Path(|o| &mut o.kernel), "a Linux bzImage"),
     (&["initrd"], Path(|o| &mut o.initrd), "its initial RAM disk"),
@@ -216,6 +218,11 @@ fn accelerator(_: &mut Options, value: &str) -> Outcome {
 fn processors(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("cpus"));
     let count = list.take("cpus").and_then(|count| count.parse().ok());
+    if let Some(seed) = list.take("seed") {
+        let Ok(seed) = seed.parse() else { return refuse("needs a number for its seed") };
+        options.schedule_seed = Some(seed);
+    }
+    options.chaos = list.switch("chaos")?;
     list.finish()?;
     count.map_or_else(|| refuse("needs a number of processors"), |count| set(&mut options.processors, count))
 }

@@ -118,3 +118,16 @@ fn the_terminal_is_raw_while_the_guest_runs_and_restored_on_every_exit() {
     assert_eq!(terminal.start(&folder, "record --kernel parrot -o /dev/full").finish().status, 1);
     assert_eq!(terminal.flags(), cooked);
 }
+
+#[test]
+fn the_schedule_is_part_of_the_recording() {
+    let folder = Folder::new();
+    let mut recorder = folder.start(&format!("{RECORD_PARROT} --smp 2 --seed 7 --chaos"));
+    recorder.send(CTRL_D);
+    recorder.finish().success();
+    let replay =
+        |smp: &str| folder.run(&format!("system-x86_64 -nographic -icount rr=replay,rrfile=run.rr -smp {smp}"));
+    replay("2,seed=7,chaos=on").success();
+    replay("2,seed=8").fails(0, "-smp seed differs");
+    replay("2,chaos=off").fails(0, "-smp chaos differs");
+}
