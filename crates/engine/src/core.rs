@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut, Index, IndexMut};
 use crate::code::{CodeCache, Tier};
 use crate::flags::{Flags, LazyFlags};
 use crate::guest::{Mode, Privilege};
-use crate::jit::Frame;
+use crate::jit::{Frame, GROUP_SLOTS};
 use crate::mapped::{Mapped, OutOfMemory};
 use crate::memory::tlb::{Tlb, TlbTables};
 use crate::memory::{Memory, PAGE_SIZE};
@@ -87,6 +87,8 @@ impl IndexMut<VectorReg> for Registers {
 /// What generated code reaches from its one base pointer. All zeros is a valid value.
 #[repr(C)]
 pub(crate) struct Hot {
+    /// For generated code: the TLB's offsets that neighbouring accesses share.
+    pub group_offsets: [u64; GROUP_SLOTS],
     pub registers: Registers,
     /// Steps that may still be taken.
     pub budget: i64,

@@ -1,20 +1,26 @@
 //! Stands in for the JIT on hosts that have none. No value of these types can exist.
 
-use crate::code::{Block, BlockId, CodeCache};
+use crate::code::{Block, BlockId, CodeCache, CodeTag};
 use crate::core::Core;
 use crate::guest::{Guest, Mode};
 use crate::uop::{Reg, Uop};
 
 pub(crate) const MAX_TRACE_STEPS: u8 = 0;
 
+pub(crate) const GROUP_SLOTS: usize = 0;
+
 pub(crate) enum Jit {}
 
 #[derive(Clone, Copy)]
-pub(crate) enum Entries {}
+pub(crate) enum Entry {}
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Compiled {
-    pub entries: Option<Entries>,
+pub(crate) struct Compiled;
+
+impl Compiled {
+    pub fn starts_trace(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) type Frame = ();
@@ -26,6 +32,14 @@ impl Jit {
 
     pub fn new(_: &mut Core, _: &[Reg]) -> Option<Self> {
         None
+    }
+
+    pub fn known_trace(_: &mut Core, _: CodeTag) -> Option<Entry> {
+        None
+    }
+
+    pub fn connect(&mut self, _: &mut Core, _: &mut Block, _: Option<u32>) -> Option<Entry> {
+        match *self {}
     }
 
     pub fn clear(&mut self, _: &mut Core) {
@@ -46,7 +60,7 @@ impl Jit {
 }
 
 impl<Call: Copy> CodeCache<Call> {
-    pub(crate) fn run_trace<G: Guest<Call = Call>>(&mut self, _: &mut G, entries: Entries) -> Result<(), G::Fault> {
-        match entries {}
+    pub(crate) fn run_trace<G: Guest<Call = Call>>(&mut self, _: &mut G, entry: Entry) -> Result<(), G::Fault> {
+        match entry {}
     }
 }

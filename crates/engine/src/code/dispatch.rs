@@ -1,10 +1,10 @@
 //! The loop that finds the next block and runs it.
 
-use super::{BlockId, CodeCache};
+use super::{BlockId, CodeCache, CodeTag};
 use crate::core::Leave;
 use crate::guest::Guest;
 use crate::interpreter::interpret;
-use crate::jit::MAX_TRACE_STEPS;
+use crate::jit::{Jit, MAX_TRACE_STEPS};
 use crate::memory::{PAGE_SIZE, page_of};
 use crate::uop::Reg;
 
@@ -25,38 +25,56 @@ impl<Call: Copy> CodeCache<Call> {
         let first_step = guest.core().steps();
         loop {
             let core = guest.core();
-            core.leave = Leave::No;
             if core.hot.budget == 0 {
                 return Ok(Exit::BudgetSpent);
             }
             if core.observers.any_breakpoint_at(core.pc) && core.steps() != first_step {
                 return Ok(Exit::Breakpoint);
             }
-            if let Some(id) = self.next_block(guest)? {
-                self.run_block(guest, id)?;
-            }
+            self.run_some(guest)?;
             if guest.core().leave == Leave::Run {
                 return Ok(Exit::Stopped);
             }
         }
     }
 
-    /// The block at the pc, or nothing if the search has to start again.
+    /// Runs a block, or traces until they give up. It may also do no more than clean up.
     #[inline]
-    fn next_block<G: Guest<Call = Call>>(&mut self, guest: &mut G) -> Result<Option<BlockId>, G::Fault> {
+    fn run_some<G: Guest<Call = Call>>(&mut self, guest: &mut G) -> Result<(), G::Fault> {
         let core = guest.core();
-        let (pc, mode) = (core.pc, core.mode);
+        let (pc, mode, steps) = (core.pc, core.mode, core.steps());
         if self.tagged_modes[mode.privilege as usize].replace(mode) != Some(mode) {
             core.forget_code_tags(mode.privilege);
         }
-        if self.is_full() {
-            self.clear(core);
-        }
         let tag = self.code_page_of(guest, pc)?;
         // After the walk, which may itself have set a bit in a page that holds code.
-        if !guest.core().memory.barrier.stale_code.is_empty() {
-            self.drop_stale_code(guest.core());
+        let core = guest.core();
+        if !core.memory.barrier.stale_code.is_empty() {
+            self.drop_stale_code(core);
         }
+        core.leave = Leave::No;
+        let fits_trace = core.hot.budget >= MAX_TRACE_STEPS.into();
+        if fits_trace && let Some(entry) = Jit::known_trace(core, tag) {
+            self.run_trace(guest, entry)?;
+            // A trace takes no step if it starts with an instruction whose second page needs a look.
+            if guest.core().steps() != steps {
+                return Ok(());
+            }
+        }
+        if self.is_full() {
+            self.clear(guest.core());
+            return Ok(());
+        }
+        match self.find_block(guest, tag)? {
+            Some(id) => self.run_block(guest, id, fits_trace),
+            None => Ok(()),
+        }
+    }
+
+    /// The block at the pc, or nothing if the search has to start again.
+    #[inline]
+    fn find_block<G: Guest<Call = Call>>(&mut self, guest: &mut G, tag: CodeTag) -> Result<Option<BlockId>, G::Fault> {
+        let pc = guest.core().pc;
         let id = match self.block_at(tag, (pc % PAGE_SIZE as u64) as u16) {
             Some(id) => id,
             None => self.decode(guest, tag, pc)?,
@@ -67,23 +85,28 @@ impl<Call: Copy> CodeCache<Call> {
             self.drop_block(guest.core(), id);
             return Ok(None);
         }
-        Ok(guest.core().memory.barrier.stale_code.is_empty().then_some(id))
+        Ok((!guest.core().is_leaving()).then_some(id))
     }
 
     #[inline]
-    fn run_block<G: Guest<Call = Call>>(&mut self, guest: &mut G, id: BlockId) -> Result<(), G::Fault> {
-        let core = guest.core();
-        core.hot.registers[Reg::PAGE] = page_of(core.pc);
-        core.leave = Leave::No;
-        if core.hot.budget >= MAX_TRACE_STEPS.into() {
-            let block = &self.blocks[id as usize];
-            if block.compiled.entries.is_none() && self.is_hot(block) {
+    fn run_block<G: Guest<Call = Call>>(
+        &mut self,
+        guest: &mut G,
+        id: BlockId,
+        fits_trace: bool,
+    ) -> Result<(), G::Fault> {
+        let (core, block) = (guest.core(), &self.blocks[id as usize]);
+        if fits_trace {
+            if !block.compiled.starts_trace() && self.is_hot(block) {
                 self.compile(core, id, G::HOT_REGISTERS);
             }
-            if let Some(entries) = self.blocks[id as usize].compiled.entries {
-                return self.run_trace(guest, entries);
+            if let Some(entry) =
+                self.jit.as_mut().and_then(|jit| jit.connect(core, &mut self.blocks[id as usize], None))
+            {
+                return self.run_trace(guest, entry);
             }
         }
+        core.hot.registers[Reg::PAGE] = page_of(core.pc);
         self.statistics.blocks_interpreted += 1;
         let jumped = interpret(guest, self.uops_of(&self.blocks[id as usize]), &self.calls)?;
         let block = &mut self.blocks[id as usize];

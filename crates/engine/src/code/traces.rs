@@ -44,7 +44,7 @@ impl<Call: Copy> CodeCache<Call> {
         while let Some(id) = self.likely_successor(block) {
             let next = &self.blocks[id as usize];
             // A jump back closes a loop, whose head should start a trace of its own.
-            let has_own_trace = next.compiled.entries.is_some();
+            let has_own_trace = next.compiled.starts_trace();
             let should_link = has_own_trace && (next.bytes.start < block.bytes.end || steps > MAX_STEPS_BEFORE_COPYING);
             if should_link || next.at_breakpoint || steps + next.steps > MAX_TRACE_STEPS || path.contains(&id) {
                 break;

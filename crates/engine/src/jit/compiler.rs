@@ -9,6 +9,7 @@ use super::exits::SideExit;
 use super::frame::Pins;
 use super::memory::Pointer;
 use super::recipe::Recipe;
+use super::sharing::{Role, roles};
 use super::site::{Need, Position, Site};
 use super::stubs::Stubs;
 use super::vector::Resident;
@@ -19,11 +20,11 @@ use crate::uop::{Op, Uop};
 
 /// The two ways into a trace.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Entries {
+pub(super) struct Entries {
     /// For a jump to the virtual address in RAX, whose offset is right. It checks that the page is this code page.
-    pub(super) checked: u32,
+    pub checked: u32,
     /// For a jump within the page.
-    pub(super) body: u32,
+    pub body: u32,
 }
 
 pub(super) struct Compiler<'a> {
@@ -41,6 +42,8 @@ pub(super) struct Compiler<'a> {
     pub host_flags: Flags,
     /// Whether anything can see the flags that the current op leaves.
     pub flags_matter: bool,
+    /// How the current op's access finds its page.
+    pub role: Role,
     pub update: Pointer,
     pub resident: Resident,
     pub side_exits: Vec<SideExit>,
@@ -60,6 +63,7 @@ impl Compiler<'_> {
             matter |= block.second_page.is_some();
         }
 
+        let mut roles = roles(blocks.iter().flat_map(|block| ops_of(block)).map(|uop| &uop.op)).into_iter();
         let entries = self.entries(blocks[0]);
         for (index, block) in blocks.iter().enumerate() {
             (self.position.offset, self.position.block_end) = (block.bytes.start, block.uops.end);
@@ -70,6 +74,7 @@ impl Compiler<'_> {
             for (number, uop) in ops.iter().enumerate() {
                 self.position.uop = block.uops.start + number as u32;
                 self.flags_matter = flags_matter.pop().unwrap_or(true);
+                self.role = roles.next().unwrap_or(Role::Alone);
                 self.op(&uop.op, &ops[number + 1..]);
                 self.position.offset += u16::from(uop.ends);
                 self.position.steps += u8::from(uop.ends != 0);

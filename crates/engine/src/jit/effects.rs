@@ -1,7 +1,7 @@
 //! What each op does to registers and flags, for the compiler's analysis.
 
 use crate::alu::count_mask;
-use crate::uop::{AluOp, Op, Operand, Reg, UnaryOp};
+use crate::uop::{Address, AluOp, Op, Operand, Reg, UnaryOp};
 
 /// The registers that an op may change.
 pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
@@ -21,6 +21,19 @@ pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
         Op::WideMul { low, high, .. } | Op::Divide { low, high, .. } => [Some(low), Some(high), Some(Reg::TEMP)],
         Op::Vector(op) => [op.integer_result(), None, None],
         _ => [None; 3],
+    }
+}
+
+/// The address and length of an op's look at the TLB, and whether it is for a write.
+pub(super) fn access_of(op: &Op) -> Option<(Address, usize, bool)> {
+    match *op {
+        Op::Load { address, from, .. } => Some((address, from.bytes(), false)),
+        Op::Store { address, size, .. } | Op::LoadForUpdate { address, size, .. } => {
+            Some((address, size.bytes(), true))
+        }
+        Op::VectorLoad { address, bytes, .. } => Some((address, bytes.into(), false)),
+        Op::VectorStore { address, bytes, .. } => Some((address, bytes.into(), true)),
+        _ => None,
     }
 }
 

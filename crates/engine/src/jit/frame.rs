@@ -109,6 +109,10 @@ pub(super) const fn tlb(privilege: Privilege) -> TlbEntries {
     }
 }
 
+pub(super) const fn group_slot(slot: u8) -> Rm {
+    field(offset_of!(Hot, group_offsets) + 8 * slot as usize)
+}
+
 /// A register's place in memory.
 pub(super) const fn slot(reg: Reg) -> Rm {
     field(REGISTERS + offset_of!(Registers, slots) + 8 * reg.0 as usize)

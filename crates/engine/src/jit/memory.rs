@@ -1,8 +1,9 @@
 //! Emits addresses and accesses to guest memory.
 
-use super::asm::{Arith, Host, RAX, RCX, Rm, Shift};
+use super::asm::{Arith, Host, Patch, RAX, RCX, Rm, Shift};
 use super::compiler::Compiler;
 use super::frame::{self, UPDATE_POINTER};
+use super::sharing::Role;
 use super::site::Need;
 use crate::flags::{Condition, Flags};
 use crate::memory::PAGE_SIZE;
@@ -12,19 +13,29 @@ use crate::uop::{Address, AluOp, Op, Operand, Reg, Size, Uop};
 pub(super) type Pointer = Option<Rm>;
 
 impl Compiler<'_> {
-    /// Computes an address into `dst`, in `size`. Uses RAX, and RCX if neither of its registers is pinned.
+    /// The host register that holds one of an address's registers, which is RAX if it is not pinned.
+    fn in_host(&mut self, reg: Reg) -> Option<Host> {
+        let value = self.value(reg);
+        (reg != Reg::ZERO).then(|| self.asm.in_register(value))
+    }
+
+    /// Computes an address into `dst`, in `size`. Uses RAX.
     fn compute_address(&mut self, dst: Host, address: Address, size: Size) {
-        let (mut scratch, size) = ([RAX, RCX].into_iter(), size.min(address.width).max(Size::B4));
-        let [base, index] = [address.base, address.index].map(|reg| {
-            (reg != Reg::ZERO).then(|| {
-                self.pins.host(reg).unwrap_or_else(|| {
-                    let host = scratch.next().unwrap_or(RCX);
-                    self.asm.load(Size::B8, host, frame::slot(reg));
-                    host
-                })
-            })
-        });
-        let (index, displacement) = (index.map(|index| (index, address.scale)), address.displacement);
+        let size = size.min(address.width).max(Size::B4);
+        let mut index = self.in_host(address.index).map(|index| (index, address.scale));
+        let both_in_memory =
+            [address.base, address.index].iter().all(|&reg| reg != Reg::ZERO && self.pins.host(reg).is_none());
+        let base = if both_in_memory {
+            if address.scale != 0 {
+                self.asm.shift(Shift::Shl, Size::B8, RAX, Some(address.scale));
+            }
+            self.asm.arith(Arith::Add, Size::B8, RAX, frame::slot(address.base));
+            (self.host_flags, index) = (Flags::NONE, None);
+            Some(RAX)
+        } else {
+            self.in_host(address.base)
+        };
+        let displacement = address.displacement;
         match (base, index, displacement) {
             (Some(base), None, 0) if base == dst && size == Size::B8 => {}
             (Some(base), None, 0) => self.asm.load(size, dst, base),
@@ -44,37 +55,68 @@ impl Compiler<'_> {
     /// Looks an access up in the TLB, and returns its place in the host's memory. That may use RCX, but not RAX.
     pub fn access(&mut self, address: Address, bytes: usize, write: bool, aligned: bool) -> Rm {
         self.host_flags = Flags::NONE;
-        let (tlb, start) = (frame::tlb(self.mode.privilege), self.asm.at);
-        let tag = if write { tlb.write } else { tlb.read };
-        let miss = self.in_cold(|this| {
-            this.call_service_here(Need::Tlb);
-            this.asm.jump(start);
-        });
-        self.compute_address(RAX, address, Size::B8);
         if aligned {
+            self.compute_address(RAX, address, Size::B4);
             self.asm.test_immediate(Size::B1, RAX, bytes as i32 - 1);
             self.bail_out_if(Condition::NotEqual);
         }
+        let (failure, slot) = match self.role {
+            Role::Alone => {
+                let (start, miss) = (self.asm.at, self.look_up(address, bytes, write));
+                self.in_cold(|this| this.fill_and_retry(miss, start));
+                return self.host_place(address);
+            }
+            Role::Leader { slot, start, bytes, write } => {
+                let lowest = Address { displacement: address.displacement + start, ..address };
+                let failure = self.look_up(lowest, bytes.into(), write);
+                self.asm.store(Size::B8, frame::group_slot(slot), RCX);
+                (failure, Some(slot))
+            }
+            Role::Follower { slot } => {
+                self.asm.load(Size::B8, RCX, frame::group_slot(slot));
+                self.asm.test(Size::B8, RCX, RCX);
+                (self.asm.jump_if(Condition::Equal, 0), None)
+            }
+        };
+        let found = self.asm.at;
+        self.in_cold(|this| {
+            this.asm.point(failure, this.asm.at);
+            slot.into_iter().for_each(|slot| this.asm.store_immediate(Size::B8, frame::group_slot(slot), 0));
+            let (start, miss) = (this.asm.at, this.look_up(address, bytes, write));
+            this.asm.jump(found);
+            this.fill_and_retry(miss, start);
+        });
+        self.host_place(address)
+    }
+
+    /// Leaves the page's offset to the host's address in RCX, or takes the jump that it returns.
+    fn look_up(&mut self, address: Address, bytes: usize, write: bool) -> Patch {
+        let tlb = frame::tlb(self.mode.privilege);
+        self.compute_address(RAX, address, Size::B8);
         self.asm.load(Size::B4, RCX, RAX);
         self.asm.shift(Shift::Shr, Size::B4, RCX, Some(PAGE_SIZE.ilog2() as u8));
-        self.asm.arith(Arith::Sub, Size::B8, RAX, tag);
+        self.asm.arith(Arith::Sub, Size::B8, RAX, if write { tlb.write } else { tlb.read });
         self.asm.arith_immediate(Arith::Cmp, Size::B8, RAX, (PAGE_SIZE - bytes) as i32);
-        self.asm.jump_if(Condition::Above, miss);
+        let miss = self.asm.jump_if(Condition::Above, 0);
+        self.asm.load(Size::B8, RCX, tlb.host);
+        miss
+    }
 
-        // The host's address comes from the registers again, which is sooner than from RAX.
-        let index = self.pins.host(address.index);
-        if address.width != Size::B8 || (index.is_none() && address.scale != 0) {
-            self.asm.arith(Arith::Add, Size::B8, RAX, tag);
-            self.asm.load(Size::B8, RCX, tlb.host);
+    fn fill_and_retry(&mut self, miss: Patch, look_up: u32) {
+        self.asm.point(miss, self.asm.at);
+        self.call_service_here(Need::Tlb);
+        self.asm.jump(look_up);
+    }
+
+    /// The place of an address, given its page's offset in RCX. Taking it from the guest's registers again is sooner
+    /// than waiting for the TLB's check.
+    fn host_place(&mut self, address: Address) -> Rm {
+        let index_is_pinned = self.pins.host(address.index).is_some();
+        if address.width != Size::B8 || !(index_is_pinned || address.scale == 0) {
+            self.compute_address(RAX, address, Size::B8);
             self.asm.arith(Arith::Add, Size::B8, RCX, RAX);
             return Rm::at(RCX, 0);
         }
-        self.asm.load(Size::B8, RCX, tlb.host);
-        self.rebase(address)
-    }
-
-    /// The place of a 64-bit address whose index is pinned or unscaled, given the TLB's offset for it in RCX.
-    fn rebase(&mut self, address: Address) -> Rm {
         let mut index = None;
         for (reg, scale) in [(address.index, address.scale), (address.base, 0)] {
             match self.pins.host(reg) {

@@ -14,22 +14,24 @@ mod integer;
 mod memory;
 mod recipe;
 mod service;
+mod sharing;
 mod site;
 mod stubs;
 mod vector;
 
 use arena::Arena;
-use compiler::Compiler;
-pub(crate) use compiler::Entries;
+use compiler::{Compiler, Entries};
 pub(crate) use frame::Frame;
 use frame::{Pins, TraceSlot};
+pub(crate) use sharing::GROUP_SLOTS;
 use site::{Link, Site};
 use stubs::Stubs;
 
-use crate::code::{Block, BlockId};
+use crate::code::{Block, BlockId, CodeTag};
 use crate::core::Core;
 use crate::flags::Flags;
 use crate::guest::Mode;
+use crate::memory::PAGE_SIZE;
 use crate::uop::{Reg, Uop};
 
 pub(crate) const MAX_TRACE_STEPS: u8 = 96;
@@ -41,15 +43,25 @@ const TRACE_ROOM: u32 = 1 << 20;
 const MAX_SITES: usize = 800_000;
 const TRACE_ALIGNMENT: u32 = 16;
 
+/// The host's address of a way into a trace. It is good until a block is next dropped.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry(u64);
+
 /// A block's generated code.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Compiled {
     /// The trace that starts here.
-    pub entries: Option<Entries>,
+    entries: Option<Entries>,
     /// The first of the links that lead to it.
     incoming: Option<u32>,
     /// The first of the traces that contain the block, in `Jit::members`.
     member_of: Option<u32>,
+}
+
+impl Compiled {
+    pub fn starts_trace(&self) -> bool {
+        self.entries.is_some()
+    }
 }
 
 pub(crate) struct Jit {
@@ -115,6 +127,7 @@ impl Jit {
             recipe: Default::default(),
             host_flags: Flags::NONE,
             flags_matter: true,
+            role: sharing::Role::Alone,
             update: None,
             resident: Default::default(),
             side_exits: Vec::new(),
@@ -132,26 +145,31 @@ impl Jit {
         self.hot - start
     }
 
-    fn table_slot<'a>(core: &'a mut Core, block: &Block) -> &'a mut TraceSlot {
-        let slot = block.tag.wrapping_mul(frame::TAG_MULTIPLIER as u32).wrapping_add(block.bytes.start.into());
+    #[inline]
+    fn table_slot(core: &mut Core, tag: CodeTag, offset: u16) -> &mut TraceSlot {
+        let slot = tag.wrapping_mul(frame::TAG_MULTIPLIER as u32).wrapping_add(offset.into());
         &mut core.hot.frame.trace_table[slot as usize % frame::TRACE_TABLE_SLOTS]
     }
 
-    /// Speeds up the next jump to the block at the pc, if it has a trace, and returns the address at which to go on.
-    fn connect(&mut self, core: &mut Core, block: &mut Block, site: Option<u32>) -> Option<u64> {
+    /// The trace at the pc, whose code page is `tag`, if a jump has led to it lately.
+    #[inline]
+    pub fn known_trace(core: &mut Core, tag: CodeTag) -> Option<Entry> {
+        let slot = *Self::table_slot(core, tag, (core.pc % PAGE_SIZE as u64) as u16);
+        (slot.tag == tag.into() && slot.entry != 0).then_some(Entry(slot.entry))
+    }
+
+    /// Speeds up the next jump to the block at the pc, if it has a trace: through a link, or else through the tables.
+    pub fn connect(&mut self, core: &mut Core, block: &mut Block, site: Option<u32>) -> Option<Entry> {
         let entries = block.compiled.entries?;
-        let mut entry = entries.checked;
-        if let Some(Site::Link(link)) = site.map(|site| &mut self.sites[site as usize]) {
-            entry = if link.offset.is_some() { entries.body } else { entry };
-            link.next = std::mem::replace(&mut block.compiled.incoming, site);
-            self.arena.assembler(0).point(link.patch, entry);
-        } else {
-            let address = self.arena.address(entry);
-            *Self::table_slot(core, block) = TraceSlot { tag: block.tag.into(), entry: address };
-            core.hot.frame.jump_cache[core.mode.privilege as usize][core.pc as usize % frame::JUMP_CACHE_SLOTS] =
-                address;
-        }
-        Some(self.arena.address(entry))
+        let Some(Site::Link(link)) = site.map(|site| &mut self.sites[site as usize]) else {
+            let entry = self.arena.address(entries.checked);
+            *Self::table_slot(core, block.tag, block.bytes.start) = TraceSlot { tag: block.tag.into(), entry };
+            return Some(Entry(entry));
+        };
+        let entry = if link.offset.is_some() { entries.body } else { entries.checked };
+        link.next = std::mem::replace(&mut block.compiled.incoming, site);
+        self.arena.assembler(0).point(link.patch, entry);
+        Some(Entry(self.arena.address(entry)))
     }
 
     /// Makes every trace that contains a block unreachable.
@@ -164,7 +182,7 @@ impl Jit {
             (head.runs, head.jumps) = (0, 0);
             // The jump cache may still lead here.
             self.arena.assembler(entries.checked).jump(self.stubs.wrong_trace[mode.privilege as usize]);
-            let slot = Self::table_slot(core, head);
+            let slot = Self::table_slot(core, head.tag, head.bytes.start);
             if slot.tag == head.tag.into() {
                 slot.entry = 0;
             }

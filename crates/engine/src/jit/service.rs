@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use super::effects::access_of;
 use super::frame::BIAS;
 use super::site::{JUMP_MISS, Need, Position, Site};
-use super::{Entries, MAX_TRACE_STEPS};
+use super::{Entry, Jit, MAX_TRACE_STEPS};
 use crate::code::CodeCache;
 use crate::core::{Core, Hot, Leave};
 use crate::guest::{Access, Guest};
@@ -29,26 +30,25 @@ struct Context<'a, G: Guest> {
 }
 
 impl<Call: Copy> CodeCache<Call> {
-    /// Runs from a trace until generated code gives up. The budget must cover the longest trace.
-    pub(crate) fn run_trace<G: Guest<Call = Call>>(&mut self, guest: &mut G, entries: Entries) -> Result<(), G::Fault> {
+    /// Runs from the trace at the pc until generated code gives up. The budget must cover the longest trace.
+    pub(crate) fn run_trace<G: Guest<Call = Call>>(&mut self, guest: &mut G, entry: Entry) -> Result<(), G::Fault> {
         let Some(jit) = &self.jit else { return Ok(()) };
         let core = guest.core();
-        let (enter, body) =
-            (jit.arena.address(jit.stubs.enter[core.mode.privilege as usize]), jit.arena.address(entries.body));
+        let (enter, pc) = (jit.arena.address(jit.stubs.enter[core.mode.privilege as usize]), core.pc);
         let hot: *mut Hot = core.hot.pointer();
         core.hot.frame.budget = (core.hot.budget - i64::from(MAX_TRACE_STEPS)).min(MAX_SLICE);
         let reserve = core.hot.budget - core.hot.frame.budget;
         core.hot.frame.resident = Default::default();
         self.statistics.entries += 1;
         let mut context = Context { guest, cache: self, reserve, outcome: Ok(None) };
-        // SAFETY: `enter` is the stub of that signature, and `body` a live trace, both in the arena that the cache owns.
+        // SAFETY: `enter` is the stub of that signature, and `entry` a live trace, both in the arena that the cache owns.
         // Generated code touches only `Hot`, RAM that the TLB vouches for, and the stack. It reaches the context only
         // through `serve`, and nothing else uses the context until it returns.
         unsafe {
             (*hot).frame.service = serve::<G> as *const () as u64;
             (*hot).frame.context = &raw mut context as u64;
-            let enter: extern "sysv64" fn(*mut u8, u64) = std::mem::transmute(enter);
-            enter(hot.cast::<u8>().add(BIAS), body);
+            let enter: extern "sysv64" fn(*mut u8, u64, u64) = std::mem::transmute(enter);
+            enter(hot.cast::<u8>().add(BIAS), entry.0, pc);
         }
         if let Some(uops) = context.outcome? {
             self.statistics.bailouts += 1;
@@ -98,14 +98,10 @@ impl<G: Guest> Context<'_, G> {
     #[inline]
     fn fill_tlb(&mut self, uop: u32) -> bool {
         self.cache.statistics.tlb_misses += 1;
-        let (address, bytes, write) = match self.cache.uops[uop as usize].op {
-            Op::Load { address, from, .. } => (address, from.bytes(), false),
-            Op::Store { address, size, .. } | Op::LoadForUpdate { address, size, .. } => (address, size.bytes(), true),
-            Op::VectorLoad { address, bytes, .. } => (address, bytes.into(), false),
-            Op::VectorStore { address, bytes, .. } => (address, bytes.into(), true),
-            _ => return false,
-        };
+        let Some((address, bytes, write)) = access_of(&self.cache.uops[uop as usize].op) else { return false };
         let core = self.guest.core();
+        // The walk may take write tags away.
+        core.hot.group_offsets = [0; _];
         let (address, privilege) = (core.registers().address(&address), core.mode.privilege);
         address as usize % PAGE_SIZE + bytes <= PAGE_SIZE
             && fill_for(self.guest, privilege, address, if write { Access::Write } else { Access::Read }).is_ok()
@@ -145,9 +141,15 @@ impl<G: Guest> Context<'_, G> {
         }
         let Ok(tag) = self.cache.code_page_of(self.guest, pc) else { return LEAVE };
         let core = self.guest.core();
+        if core.leave != Leave::No {
+            return LEAVE;
+        }
+        if let (None, Some(entry)) = (link, Jit::known_trace(core, tag)) {
+            return entry.0;
+        }
         match (self.cache.block_at(tag, (pc % PAGE_SIZE as u64) as u16), &mut self.cache.jit) {
-            (Some(id), Some(jit)) if core.leave == Leave::No => {
-                jit.connect(core, &mut self.cache.blocks[id as usize], link).unwrap_or(LEAVE)
+            (Some(id), Some(jit)) => {
+                jit.connect(core, &mut self.cache.blocks[id as usize], link).map_or(LEAVE, |entry| entry.0)
             }
             _ => LEAVE,
         }

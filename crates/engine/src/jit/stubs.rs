@@ -16,7 +16,7 @@ const CALLER_SAVED: [Host; 7] = [RDX, RSI, RDI, Host(8), Host(9), Host(10), Host
 /// Offsets in the arena.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Stubs {
-    /// `extern "sysv64" fn(base, trace)`, by privilege.
+    /// `extern "sysv64" fn(base, checked entry, pc)`, by privilege.
     pub enter: [u32; 2],
     /// Called with a site's number in ECX. Leaves generated code, or returns with RAX kept and Rust's answer in RCX.
     pub service: u32,
@@ -101,6 +101,7 @@ fn emit_enter(asm: &mut Asm, pins: &Pins, jump: u32) -> u32 {
     CALLEE_SAVED.into_iter().for_each(|reg| asm.push(reg));
     asm.load(Size::B8, RBP, RDI);
     asm.load(Size::B8, RCX, RSI);
+    asm.load(Size::B8, RAX, RDX);
     asm.store(Size::B8, frame::HOST_STACK, RSP);
     load_registers(asm, pins);
     asm.call_to(RCX);
