@@ -6,8 +6,9 @@
 mod actions;
 mod client;
 mod error;
+mod gdb;
 mod monitor;
 mod qmp;
 mod server;
 
-pub use server::{Control, Protocol};
+pub use server::{Control, Manners, Protocol};

@@ -13,7 +13,7 @@ use retake_host::{Address, CharDevice, Listener, Socket, Stream};
 use retake_timeline::Handle;
 
 use crate::client::Connection;
-use crate::{monitor, qmp};
+use crate::{gdb, monitor, qmp};
 
 /// How long an ending process waits for clients to take their last messages.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -37,6 +37,17 @@ impl fmt::Display for Protocol {
     }
 }
 
+/// How the servers treat their users.
+#[derive(Clone, Copy)]
+pub struct Manners {
+    /// The monitor's prompt, between parentheses.
+    pub name: &'static str,
+    /// Is given what the user must know.
+    pub tell: fn(&str),
+    /// The machine runs on when gdb detaches.
+    pub resume_on_detach: bool,
+}
+
 /// The servers of one session. Dropping it, once the session has ended, lets the clients hear of that.
 pub struct Control {
     shared: Shared,
@@ -46,16 +57,16 @@ pub struct Control {
 #[derive(Clone)]
 struct Shared {
     handle: Handle,
-    /// The monitor's prompt, between parentheses.
-    name: &'static str,
-    tell: fn(&str),
+    manners: Manners,
+    /// Held by the one gdb that is attached.
+    debugger: Arc<Mutex<()>>,
     clients: Arc<(Mutex<usize>, Condvar)>,
 }
 
 impl Control {
-    /// `name` makes the monitor's prompt, and `tell` is given what the user must know.
-    pub fn new(handle: Handle, name: &'static str, tell: fn(&str)) -> Self {
-        Self { shared: Shared { handle, name, tell, clients: Arc::default() }, socket_files: Vec::new() }
+    pub fn new(handle: Handle, manners: Manners) -> Self {
+        let shared = Shared { handle, manners, debugger: Arc::default(), clients: Arc::default() };
+        Self { shared, socket_files: Vec::new() }
     }
 
     /// Listens or connects, and returns the address. A socket that waits returns once it has a client.
@@ -70,7 +81,7 @@ impl Control {
             self.socket_files.push(path.clone());
         }
         if socket.wait {
-            (self.shared.tell)(&format!("waiting for a connection on {address}"));
+            (self.shared.manners.tell)(&format!("waiting for a connection on {address}"));
             self.shared.admit(protocol, listener.accept()?)?;
         }
         let shared = self.shared.clone();
@@ -132,9 +143,9 @@ impl Shared {
         let serve = move || {
             // A client that cannot be written to has left, and there is nobody to tell.
             let _ = match protocol {
-                Protocol::Gdb => Ok(()),
+                Protocol::Gdb => gdb::serve(connection, &shared.manners, &shared.debugger),
                 Protocol::Qmp => qmp::serve(connection),
-                Protocol::Monitor => monitor::serve(connection, shared.name, quiet),
+                Protocol::Monitor => monitor::serve(connection, shared.manners.name, quiet),
             };
             hang_up();
             shared.count_clients(-1);

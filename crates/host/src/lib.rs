@@ -20,7 +20,7 @@ pub use console::{Console, ConsoleMode};
 pub use inbox::{Inbox, Received};
 pub use options::{OptionError, OptionList};
 pub use outbox::Outbox;
-pub use signals::on_termination;
+pub use signals::{leave_ctrl_c_to, on_termination};
 pub use socket::{Address, Listener, Socket, Stream};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

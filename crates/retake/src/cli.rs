@@ -9,6 +9,7 @@ use clap::{Args, Parser, Subcommand};
 use retake_host::Backend;
 use retake_host::network::UserNetwork;
 
+use crate::debug::Moment;
 use crate::report::{self, Usage};
 use crate::{peripherals, servers, size};
 
@@ -62,6 +63,19 @@ pub enum Command {
         file: Option<PathBuf>,
         #[command(flatten)]
         control: ControlOptions,
+    },
+    /// Start gdb on a recording
+    Debug {
+        file: Option<PathBuf>,
+        /// Where to start: a step, or `end` [default: the start]
+        #[arg(long, value_name = "STEP|end")]
+        at: Option<Moment>,
+        /// Only serve gdb, at [HOST:]PORT or unix:PATH
+        #[arg(long, value_name = "PORT", value_parser = servers::listening, conflicts_with = "gdb_arguments")]
+        listen: Option<Backend>,
+        /// For gdb, such as a file with symbols. RETAKE_GDB names another gdb
+        #[arg(last = true, value_name = "GDB-ARG")]
+        gdb_arguments: Vec<OsString>,
     },
     /// Replay quietly and check every hash
     Verify { file: Option<PathBuf> },

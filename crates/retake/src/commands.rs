@@ -14,7 +14,7 @@ use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkO
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
 use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
-use crate::{demo, guest, images, info, places, qemu};
+use crate::{debug, demo, guest, images, info, places, qemu};
 
 pub fn execute(cli: Cli) -> Result<()> {
     let settings = settings(&cli.budgets)?;
@@ -28,6 +28,9 @@ pub fn execute(cli: Cli) -> Result<()> {
             interact(Launch { load: snapshot, ..interactive(control, &machine.network) }, &mut boot(machine, settings)?)
         }
         Command::Replay { file, control } => replay(&open(file)?, settings, control),
+        Command::Debug { file, at, listen, gdb_arguments } => {
+            debug::run(&mut traveller(open(file)?, settings)?, at, listen, gdb_arguments)
+        }
         Command::Verify { file } => verify(&open(file)?, &settings),
         Command::Info { json, file } => info::show(&places::named_or_latest(file)?, json),
         Command::Cut { file, from, to, output } => {

@@ -2,6 +2,7 @@
 
 mod cli;
 mod commands;
+mod debug;
 mod demo;
 mod guest;
 mod images;

@@ -1,7 +1,7 @@
 //! Opens the gdb server, QMP and the monitor on the host ends that the user named.
 
 use anyhow::{Context, Result};
-use retake_control::{Control, Protocol};
+use retake_control::{Control, Manners, Protocol};
 use retake_host::{Address, Backend, Console, ConsoleMode, OptionError, Socket};
 use retake_timeline::Session;
 
@@ -9,13 +9,13 @@ use crate::report::{Usage, tell};
 
 /// Where `-s` listens.
 pub const GDB_PORT: &str = "1234";
+pub const MANNERS: Manners = Manners { name: "retake", tell, resume_on_detach: true };
 
 pub struct Servers {
     pub ends: Vec<(Protocol, Backend)>,
     /// Whether Ctrl-a c leads to a monitor.
     pub on_console: bool,
-    /// The monitor's prompt. Scripts written for QEMU wait for its name.
-    pub name: &'static str,
+    pub manners: Manners,
 }
 
 /// The servers while they run. The monitor may hold the terminal.
@@ -26,7 +26,7 @@ pub struct Serving {
 
 impl Default for Servers {
     fn default() -> Self {
-        Self { ends: Vec::new(), on_console: true, name: "retake" }
+        Self { ends: Vec::new(), on_console: true, manners: MANNERS }
     }
 }
 
@@ -57,7 +57,7 @@ impl Servers {
 
     /// `guest_console` is the terminal, if a serial port has it.
     pub fn open(&self, session: &Session, guest_console: Option<&Console>) -> Result<Serving> {
-        let (mut control, mut console) = (Control::new(session.handle(), self.name, tell), None);
+        let (mut control, mut console) = (Control::new(session.handle(), self.manners), None);
         if let Some(shared) = guest_console.filter(|_| self.on_console) {
             control.serve_device(Protocol::Monitor, shared.monitor.clone(), true)?;
         }

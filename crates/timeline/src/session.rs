@@ -97,10 +97,7 @@ impl Slicer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Activity {
     Paused,
-    /// A breakpoint at the position where it was resumed has been seen already.
-    Running {
-        from: Step,
-    },
+    Running,
     Seeking(Step),
     Quitting,
 }
@@ -230,7 +227,7 @@ impl Session {
 
     /// True during a seek too.
     pub fn is_running(&self) -> bool {
-        matches!(self.activity, Activity::Running { .. } | Activity::Seeking(_))
+        matches!(self.activity, Activity::Running | Activity::Seeking(_))
     }
 
     pub fn pause(&mut self) {
@@ -240,7 +237,7 @@ impl Session {
     pub fn resume(&mut self) {
         if self.activity == Activity::Paused {
             self.restart_clock();
-            self.activity = Activity::Running { from: self.position() };
+            self.activity = Activity::Running;
             self.emit(&Event::Resumed);
         }
     }
@@ -294,7 +291,7 @@ impl Session {
                 Activity::Quitting => return self.switch_off(),
                 Activity::Paused => self.rest()?,
                 Activity::Seeking(target) => self.seek_slice(target)?,
-                Activity::Running { from } => self.run_slice(from)?,
+                Activity::Running => self.run_slice()?,
             };
             let command = match progress {
                 Progress::Going | Progress::Trap(_) => commands.try_recv().ok(),
@@ -310,7 +307,7 @@ impl Session {
         }
     }
 
-    fn run_slice(&mut self, from: Step) -> Result<Progress, Error> {
+    fn run_slice(&mut self) -> Result<Progress, Error> {
         let position = self.position();
         self.break_at.take_if(|step| *step < position);
         if self.break_at.take_if(|step| *step == position).is_some() {
@@ -319,7 +316,6 @@ impl Session {
         }
         let progress = self.slice(self.break_at.unwrap_or(Step::MAX))?;
         if let (Progress::Trap(stop), Some(filter)) = (&progress, &mut self.trap_filter)
-            && self.machine.position() != from
             && filter(&mut self.machine, *stop)
         {
             self.pause_for(Pause::Trapped(*stop));
@@ -366,8 +362,8 @@ impl Session {
     ) -> Result<Arrival, Error> {
         self.pause();
         self.restart_clock();
-        let from = self.position();
-        let arrival = self.drive(until, &mut |machine, stop| machine.position() != from && filter(machine, stop));
+        self.machine.skip_breakpoint();
+        let arrival = self.drive(until, filter);
         self.restart_clock();
         arrival
     }
@@ -401,6 +397,11 @@ impl Session {
                 live.slice(&mut self.machine, &mut self.slicer, &self.ports, &mut self.peripherals, until)
             }
             Timeline::Replay(replay) => replay.slice(&mut self.machine, &mut self.slicer, until),
+        };
+        // An input or an idle wait can be observed too.
+        let progress = match progress {
+            Ok(Progress::Going) if self.machine.has_events() => Ok(Progress::Trap(Stop::Event)),
+            other => other,
         };
         self.stopped_for_events = matches!(progress, Ok(Progress::Trap(Stop::Event)));
         self.deliver_output();

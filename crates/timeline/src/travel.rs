@@ -12,16 +12,19 @@ use crate::{Arrival, Error, Event, Pause, Session};
 
 /// The distances before a target at which checkpoints are left.
 const APPROACH: [u64; 3] = [20_000_000, 1_000_000, 50_000];
+/// A backward search takes this many traps in a stretch before it thinks of shortening it.
+const SPARSE_TRAPS: u32 = 10_000;
+const SHORTEST_STRETCH: u64 = 200_000;
 
 /// The outcome of a backward search. The machine is paused where it says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Search<T> {
     /// At the latest hit.
     Found(T),
-    /// At the start of the recording, since nothing was hit.
+    /// At the floor or the start of the recording, since nothing was hit.
     Start,
-    /// Somewhere on the way.
-    Cancelled,
+    /// Somewhere on the way. Nothing is hit from `clear_from` on, and a move there is quick.
+    Cancelled { clear_from: Step },
 }
 
 impl Session {
@@ -31,7 +34,7 @@ impl Session {
         match std::mem::replace(&mut self.activity, Activity::Seeking(target)) {
             Activity::Paused => self.emit(&Event::Resumed),
             Activity::Quitting => self.quit(),
-            Activity::Running { .. } | Activity::Seeking(_) => {}
+            Activity::Running | Activity::Seeking(_) => {}
         }
         Ok(())
     }
@@ -67,36 +70,73 @@ impl Session {
         (self.go_to(target)? == Arrival::Reached).then_some(()).ok_or(Error::Cancelled)
     }
 
-    /// Finds the latest hit before the present position, and goes there.
+    /// Finds the latest hit from `floor` to just before the present position, and goes there.
     ///
     /// Stretches of history are replayed, the nearest first, and `judge` sees each of their traps. For a hit it
     /// returns the position to stop at, which for a watchpoint may be the one before the access, and whatever the
-    /// caller wants to know about it. The cost is one pass over the distance and one move.
+    /// caller wants to know about it. `arm` sets the traps, or removes them for the moves between stretches and at
+    /// the end. The cost is one pass over the distance and one move.
     pub fn search_back<T>(
         &mut self,
+        floor: Step,
+        mut arm: impl FnMut(&mut Machine, bool),
         mut judge: impl FnMut(&mut Machine, Stop) -> Option<(Step, T)>,
     ) -> Result<Search<T>, Error> {
-        let first = *self.history().ok_or(Error::NOT_REPLAYING)?.start();
+        let floor = floor.max(*self.history().ok_or(Error::NOT_REPLAYING)?.start());
         self.pause();
+        self.leave_checkpoint()?;
         let origin = self.position();
-        let (mut end, mut hit) = (origin, None);
-        while end > first && hit.is_none() {
-            let (machine, replay) = self.travel()?;
-            replay.restore_before(machine, Step(end.0 - 1))?;
-            let start = self.position();
-            let mut note = |machine: &mut Machine, stop| {
-                if let Some(later) = judge(machine, stop).filter(|(step, _)| (first..origin).contains(step)) {
-                    hit = Some(later);
+        let (mut clear_from, mut end, mut hit) = (origin, origin, None);
+        while end > floor && hit.is_none() {
+            clear_from = end;
+            let mut start = self.travel()?.1.latest_checkpoint(Step(end.0 - 1)).max(floor);
+            // A trap costs as much as hundreds of steps. Where they are dense, a stretch is cut down to the distance
+            // covered so far, since the hit may well be near its end.
+            let near = Step(end.0.saturating_sub((origin - end).max(SHORTEST_STRETCH)));
+            let mut traps = 0;
+            loop {
+                let mut note = |machine: &mut Machine, stop| {
+                    if let Some(later) = judge(machine, stop).filter(|(step, _)| (floor..origin).contains(step)) {
+                        hit = Some(later);
+                    }
+                    traps += 1;
+                    traps > SPARSE_TRAPS && machine.position() < near
+                };
+                match self.scan(start, end, &mut arm, &mut note)? {
+                    Arrival::Cancelled => return Ok(Search::Cancelled { clear_from }),
+                    Arrival::Trapped(_) => (start, hit) = (near, None),
+                    Arrival::Reached | Arrival::End => break,
                 }
-                false
-            };
-            if self.quietly(|session| session.drive(end, &mut note))? == Arrival::Cancelled {
-                return Ok(Search::Cancelled);
             }
             end = start;
         }
-        let (target, outcome) = hit.map_or((first, Search::Start), |(step, found)| (step, Search::Found(found)));
-        Ok(if self.go_to(target)? == Arrival::Reached { outcome } else { Search::Cancelled })
+        let none = (floor.min(origin), Search::Start);
+        let (target, outcome) = hit.map_or(none, |(step, found)| (step, Search::Found(found)));
+        Ok(if self.go_to(target)? == Arrival::Reached { outcome } else { Search::Cancelled { clear_from } })
+    }
+
+    /// Replays a stretch with traps, and shows no output.
+    pub fn scan(
+        &mut self,
+        start: Step,
+        end: Step,
+        arm: &mut dyn FnMut(&mut Machine, bool),
+        filter: &mut dyn FnMut(&mut Machine, Stop) -> bool,
+    ) -> Result<Arrival, Error> {
+        if self.go_to(start)? == Arrival::Cancelled {
+            return Ok(Arrival::Cancelled);
+        }
+        if end - start >= SHORTEST_STRETCH {
+            self.leave_checkpoint()?;
+        }
+        arm(&mut self.machine, true);
+        let arrival = self.quietly(|session| session.drive(end, filter));
+        arm(&mut self.machine, false);
+        arrival
+    }
+
+    fn leave_checkpoint(&mut self) -> Result<(), Error> {
+        self.travel().map(|(machine, replay)| replay.checkpoints.take(machine))
     }
 
     fn travel(&mut self) -> Result<(&mut Machine, &mut Replay), Error> {

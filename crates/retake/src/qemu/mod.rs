@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use retake_control::Protocol;
+use retake_control::{Manners, Protocol};
 use retake_host::{Backend, ConsoleMode};
 use retake_machine::{Architecture, BootImages, Description};
 use retake_timeline::{Exit, Pacing, Session, Settings, Source};
@@ -18,7 +18,7 @@ use crate::images;
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
 use crate::peripherals::Peripherals;
 use crate::report::{Usage, answer, tell};
-use crate::servers::Servers;
+use crate::servers::{MANNERS, Servers};
 
 const DEFAULT_MEMORY_MIB: u32 = 128;
 
@@ -92,7 +92,9 @@ fn servers(options: &Options, serial: &[Backend]) -> Servers {
     if options.no_graphic && !options.monitor_named && !options.no_defaults && stdio_is_free {
         ends.push((Protocol::Monitor, Backend::Stdio { monitor: false }));
     }
-    Servers { ends, on_console: serial.contains(&Backend::Stdio { monitor: true }), name: "qemu" }
+    // Scripts wait for QEMU's prompt.
+    let manners = Manners { name: "qemu", ..MANNERS };
+    Servers { ends, on_console: serial.contains(&Backend::Stdio { monitor: true }), manners }
 }
 
 /// `base`, with what the options say instead.

@@ -171,12 +171,15 @@ fn long_moves_can_be_cancelled_and_bad_ones_change_nothing() {
     assert!(matches!(session.set_break(Some(Step(5))), Err(Error::InThePast { .. })));
     assert!(matches!(session.apply(&Input::Reset), Err(Error::ReadOnly(_))));
     assert_eq!(session.hash(), before);
-    assert_eq!(session.search_back(|_, _| None::<(Step, ())>).unwrap(), Search::Start);
+    assert_eq!(session.search_back(Step(0), |_, _| (), |_, _| None::<(Step, ())>).unwrap(), Search::Start);
     assert_eq!(session.position(), Step(0));
 
     session.reach(Step(4_000_000)).unwrap();
     session.handle().interrupt();
-    assert_eq!(session.search_back(|_, _| None::<(Step, ())>).unwrap(), Search::Cancelled);
+    assert_eq!(
+        session.search_back(Step(0), |_, _| (), |_, _| None::<(Step, ())>).unwrap(),
+        Search::Cancelled { clear_from: Step(4_000_000) }
+    );
     assert_eq!(session.go_to(last).unwrap(), Arrival::Cancelled);
     // The position is a valid one: the replay goes on from it, past the final hashes.
     session.handle().post(Session::resume);

@@ -1,0 +1,315 @@
+//! gdb's remote protocol, in all-stop mode, with a thread for each processor.
+//!
+//! QEMU's packets for stepping into handlers and for physical memory are here too. Tracepoints, non-stop mode and the
+//! packets for processes and files are not.
+
+mod access;
+mod backward;
+mod condition;
+mod forward;
+mod motion;
+mod packet;
+mod traps;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
+use std::time::Duration;
+
+use retake_machine::{AddressKind, Step};
+use retake_timeline::{Event, Session};
+
+use self::forward::Forward;
+use self::packet::{Alarm, Frame, Frames, MAX_PACKET, malformed};
+use self::traps::{Halt, Reason, Traps};
+use crate::Manners;
+use crate::client::{Client, Connection, Message};
+use crate::error::{Result, refuse};
+use crate::monitor::Monitor;
+
+const FEATURES: &str = "QStartNoAckMode+;qXfer:features:read+;swbreak+;hwbreak+;ConditionalBreakpoints+;\
+                        vContSupported+;ReverseStep+;ReverseContinue+";
+const SSTEP_BITS: &str = "ENABLE=1,NOIRQ=2,NOTIMER=4";
+const SSTEP_ALL: u64 = 7;
+const SSTEP_NO_IRQ: u64 = 2;
+
+enum Reply {
+    Now(String),
+    /// When the machine stops.
+    Later,
+    /// With these last words, if any.
+    HangUp(Option<&'static str>),
+}
+
+impl<T: Into<String>> From<T> for Reply {
+    fn from(text: T) -> Self {
+        Self::Now(text.into())
+    }
+}
+
+struct Server<'a> {
+    client: Client<Frame>,
+    manners: &'a Manners,
+    alarm: Arc<Alarm>,
+    /// Taken at the first packet, so that a stray connection leaves the machine alone.
+    seat: Option<MutexGuard<'a, ()>>,
+    acknowledges: bool,
+    last_sent: Vec<u8>,
+    processors: usize,
+    description: String,
+    /// The processor whose registers and memory are meant.
+    general: usize,
+    /// The one that `c`, `s`, `bc` and `bs` are for, if gdb has named one.
+    resumed: Option<usize>,
+    /// The one that gdb's user has selected, as far as we can tell: gdb names none for a step back.
+    selected: usize,
+    physical: bool,
+    sstep: u64,
+    traps: Arc<Traps>,
+    monitor: Monitor,
+    moving: Option<Forward>,
+    last_halt: (Step, Halt),
+    /// The positions that `stepi` has reached in one of the machine's steps. Two stops can lead to the same position,
+    /// one before a handler and one after its return, and this tells which to go back to.
+    single_steps: BTreeSet<Step>,
+}
+
+pub(crate) fn serve(connection: Connection, manners: &Manners, seat: &Mutex<()>) -> io::Result<()> {
+    let alarm = Arc::new(Alarm::default());
+    let frames = Frames::new(connection.handle.clone(), alarm.clone());
+    let mut server = Server {
+        client: Client::start(connection, frames)?,
+        manners,
+        alarm,
+        seat: None,
+        acknowledges: true,
+        last_sent: Vec::new(),
+        processors: 0,
+        description: String::new(),
+        general: 0,
+        resumed: None,
+        selected: 0,
+        physical: false,
+        sstep: SSTEP_ALL,
+        traps: Arc::default(),
+        monitor: Monitor { processor: 0, in_debugger: true },
+        moving: None,
+        last_halt: (Step(0), Halt { processor: 0, reason: Reason::Stepped }),
+        single_steps: BTreeSet::new(),
+    };
+    let outcome = server.converse(seat);
+    if server.seat.is_some() {
+        server.client.handle.post(release);
+    }
+    outcome
+}
+
+fn release(session: &mut Session) {
+    traps::clear(session.machine_mut());
+    session.detach_debugger();
+}
+
+impl<'a> Server<'a> {
+    fn converse(&mut self, seat: &'a Mutex<()>) -> io::Result<()> {
+        while let Some(message) = self.client.next() {
+            let reply = match message {
+                Message::Request(Frame::Packet(packet)) => {
+                    self.acknowledge("+")?;
+                    match self.attach(seat) {
+                        Ok(()) => self.answer(&packet),
+                        Err(refusal) => return self.send(&format!("E.{refusal}")),
+                    }
+                }
+                Message::Request(Frame::Corrupt) if self.acknowledges => {
+                    self.acknowledge("-").map(|()| Ok(Reply::Later))?
+                }
+                Message::Request(Frame::Corrupt) => Err(malformed()),
+                Message::Request(Frame::Resend) => self.client.send(&self.last_sent).map(|()| Ok(Reply::Later))?,
+                // If the session has ended meanwhile, that event is still to come.
+                Message::Event(Event::Paused(_)) => self.paused().or(Ok(Reply::Later)),
+                Message::Event(Event::Ended) => Ok(Reply::HangUp(self.moving.as_ref().map(|_| "W00"))),
+                Message::Event(_) => Ok(Reply::Later),
+            };
+            match reply {
+                Ok(Reply::Now(text)) => self.send(&text)?,
+                Ok(Reply::Later) => {}
+                Ok(Reply::HangUp(words)) => return words.map_or(Ok(()), |words| self.send_last(words)),
+                Err(refusal) => self.send(&format!("E.{refusal}"))?,
+            }
+        }
+        Ok(())
+    }
+
+    fn acknowledge(&mut self, sign: &str) -> io::Result<()> {
+        if self.acknowledges { self.client.send(sign) } else { Ok(()) }
+    }
+
+    fn send(&mut self, reply: &str) -> io::Result<()> {
+        self.last_sent = packet::frame(reply);
+        self.client.send(&self.last_sent)
+    }
+
+    /// gdb reports an error if it cannot acknowledge them.
+    fn send_last(&mut self, words: &str) -> io::Result<()> {
+        self.send(words)?;
+        if self.acknowledges {
+            thread::sleep(Duration::from_millis(100));
+        }
+        Ok(())
+    }
+
+    /// Has gdb print a text. It takes one only while it waits for a stop or for a monitor command.
+    fn print(&mut self, text: &str) -> Result {
+        Ok(text.as_bytes().chunks(256).try_for_each(|piece| self.send(&format!("O{}", packet::hex(piece))))?)
+    }
+
+    fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Session) -> T + Send + 'static) -> Result<T> {
+        Ok(self.client.handle.call(work)?)
+    }
+
+    fn attach(&mut self, seat: &'a Mutex<()>) -> Result {
+        if self.seat.is_some() {
+            return Ok(());
+        }
+        // One that has just left may still be tidying up.
+        let attempt = |_| seat.try_lock().inspect_err(|_| thread::sleep(Duration::from_millis(10))).ok();
+        let Some(taken) = (0..150).find_map(attempt) else { return refuse("another gdb is attached") };
+        let (registers, current);
+        (registers, current, self.processors, self.description) = self.call(|session| {
+            session.pause();
+            session.attach_debugger(Box::new(|_, _| false));
+            let machine = session.machine();
+            (machine.registers(), machine.current_processor(), machine.processor_count(), machine.gdb_description())
+        })?;
+        Arc::make_mut(&mut self.traps).registers = registers;
+        (self.seat, self.general, self.selected, self.last_halt.1.processor) = (Some(taken), current, current, current);
+        self.alarm.attached.store(true, SeqCst);
+        Ok(())
+    }
+
+    /// The processor that a thread's number stands for. 0 and -1 name none.
+    fn thread(&self, id: &str) -> Result<Option<usize>> {
+        match if id == "-1" { 0 } else { packet::number(id)? } {
+            id if id > self.processors as u64 => refuse("there is no such thread"),
+            id => Ok((id as usize).checked_sub(1)),
+        }
+    }
+
+    fn answer(&mut self, packet: &[u8]) -> Result<Reply> {
+        if let [b'X', rest @ ..] = packet {
+            let colon = rest.iter().position(|&byte| byte == b':').ok_or_else(malformed)?;
+            return self.write_memory(str::from_utf8(&rest[..colon])?, packet::unescape(&rest[colon + 1..])?);
+        }
+        let text = str::from_utf8(packet).ok().filter(|text| text.is_ascii()).ok_or_else(malformed)?;
+        let (kind, rest) = text.split_at_checked(1).unwrap_or_default();
+        let split = |at| rest.split_once(at).ok_or_else(malformed);
+        match (kind, rest) {
+            ("?", "") => Ok(motion::stop_reply(self.last_halt.1, false).into()),
+            ("g", "") => self.read_registers(None),
+            ("G", _) => self.write_registers(None, rest),
+            ("p", _) => self.read_registers(Some(rest)),
+            ("P", _) => split('=').and_then(|(number, value)| self.write_registers(Some(number), value)),
+            ("m", _) => self.read_memory(rest),
+            ("M", _) => split(':').and_then(|(range, data)| self.write_memory(range, packet::bytes(data)?)),
+            ("Z" | "z", _) => {
+                let addresses = if self.physical { AddressKind::Physical } else { AddressKind::Virtual };
+                let known = Arc::make_mut(&mut self.traps).edit(kind == "Z", rest, addresses)?;
+                Ok(if known { "OK" } else { "" }.into())
+            }
+            ("c" | "s", "") => self.resume_plainly(kind == "s", false),
+            ("C" | "S", _) => packet::number(rest).and_then(|_| self.resume_plainly(kind == "S", false)),
+            ("c" | "s", _) => refuse("to resume at another address, set the pc first"),
+            ("b", "c" | "s") => self.resume_plainly(rest == "s", true),
+            ("H", _) => self.choose_thread(rest),
+            ("T", _) => {
+                self.selected = self.thread(rest)?.unwrap_or(self.selected);
+                Ok("OK".into())
+            }
+            ("D", _) => self.detach(),
+            ("k", _) => Ok(self.kill(None)),
+            ("q" | "Q" | "v", _) => self.answer_by_name(text),
+            _ => Ok("".into()),
+        }
+    }
+
+    fn answer_by_name(&mut self, text: &str) -> Result<Reply> {
+        let (name, rest) = text.split_once([':', ',', ';', '=']).unwrap_or((text, ""));
+        Ok(match name {
+            "qSupported" => format!("PacketSize={MAX_PACKET:x};{FEATURES}").into(),
+            "QStartNoAckMode" => {
+                self.acknowledges = false;
+                "OK".into()
+            }
+            "qXfer" => self.transfer(rest)?,
+            "qAttached" => "1".into(),
+            "qC" => format!("QC{:x}", self.selected + 1).into(),
+            "qfThreadInfo" => {
+                format!("m{}", (1..=self.processors).map(|id| format!("{id:x}")).collect::<Vec<_>>().join(",")).into()
+            }
+            "qsThreadInfo" => "l".into(),
+            "qThreadExtraInfo" => {
+                let index = self.thread(rest)?.ok_or_else(malformed)?;
+                let halted = self.call(move |session| session.machine().is_halted(index))?;
+                packet::hex(format!("CPU#{index} [{}]", if halted { "halted" } else { "running" })).into()
+            }
+            "qRcmd" => {
+                let line = String::from_utf8(packet::bytes(rest)?)?;
+                self.monitor.processor = self.selected;
+                let output = self.monitor.execute(&self.client.handle, &line);
+                self.print(&output).map(|()| "OK")?.into()
+            }
+            "qqemu.Supported" => "sstepbits;sstep;PhyMemMode".into(),
+            "qqemu.sstepbits" => SSTEP_BITS.into(),
+            "qqemu.sstep" => format!("{:#x}", self.sstep).into(),
+            "Qqemu.sstep" => {
+                let mask = packet::number(rest.strip_prefix("0x").unwrap_or(rest))?;
+                self.sstep = Some(mask).filter(|mask| mask & !SSTEP_ALL == 0).ok_or_else(malformed)?;
+                "OK".into()
+            }
+            "qqemu.PhyMemMode" => u8::from(self.physical).to_string().into(),
+            "Qqemu.PhyMemMode" => {
+                self.physical = packet::number(rest)? != 0;
+                "OK".into()
+            }
+            "vCont?" => "vCont;c;C;s;S".into(),
+            "vCont" => self.resume_actions(rest)?,
+            "vKill" => self.kill(Some("OK")),
+            _ => "".into(),
+        })
+    }
+
+    fn choose_thread(&mut self, text: &str) -> Result<Reply> {
+        match text.split_at_checked(1) {
+            Some(("g", id)) => self.general = self.thread(id)?.unwrap_or(self.selected),
+            Some(("c", id)) => self.resumed = self.thread(id)?,
+            _ => return Err(malformed()),
+        }
+        Ok("OK".into())
+    }
+
+    fn transfer(&self, request: &str) -> Result<Reply> {
+        let Some(request) = request.strip_prefix("features:read:") else { return Ok("".into()) };
+        let [offset, length] = packet::numbers(request.strip_prefix("target.xml:").ok_or_else(malformed)?)?;
+        let rest = self.description.get(offset as usize..).unwrap_or_default();
+        Ok(rest.get(..length as usize).map_or_else(|| format!("l{rest}"), |piece| format!("m{piece}")).into())
+    }
+
+    fn detach(&mut self) -> Result<Reply> {
+        let resumes = self.manners.resume_on_detach;
+        self.call(move |session| {
+            release(session);
+            if resumes {
+                session.resume();
+            }
+        })?;
+        self.seat = None;
+        Ok(Reply::HangUp(Some("OK")))
+    }
+
+    fn kill(&self, words: Option<&'static str>) -> Reply {
+        self.client.handle.quit();
+        Reply::HangUp(words)
+    }
+}

@@ -1,0 +1,105 @@
+//! `retake debug`: a paused replay with a gdb server, and gdb connected to it.
+
+use std::ffi::OsString;
+use std::process::Command;
+use std::str::FromStr;
+use std::thread;
+
+use anyhow::{Context, Result, ensure};
+use retake_control::{Manners, Protocol};
+use retake_host::{Address, Backend, CharDevice, ConsoleMode, Socket};
+use retake_machine::Step;
+use retake_timeline::{Handle, Session};
+
+use crate::launch::Launch;
+use crate::report::tell;
+use crate::servers::{MANNERS, Servers};
+
+/// Adds the commands `when` and `seek`.
+const SCRIPT: &str = include_str!("debug.gdb");
+
+#[derive(Clone, Copy)]
+pub enum Moment {
+    Step(Step),
+    End,
+}
+
+impl FromStr for Moment {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "end" => Ok(Self::End),
+            _ => text.parse().map(|step| Self::Step(Step(step))).map_err(|_| "this is neither a step nor `end`"),
+        }
+    }
+}
+
+pub fn run(session: &mut Session, at: Option<Moment>, listen: Option<Backend>, arguments: Vec<OsString>) -> Result<()> {
+    match (at, session.history()) {
+        (Some(Moment::Step(step)), _) => session.reach(step)?,
+        (Some(Moment::End), Some(history)) => session.reach(*history.end())?,
+        _ => {}
+    }
+    // gdb is to stop the replay, so from here on its progress is not shown.
+    session.on_progress(|_, _| ());
+    match listen {
+        Some(end) => {
+            if let Backend::Socket(Socket { address, .. }) = &end
+                && !matches!(address, Address::Tcp { port: 0, .. })
+            {
+                let message = format!("in gdb, type: target remote {address}");
+                session.handle().post(move |_| tell(&message));
+            }
+            serve(session, end, MANNERS)
+        }
+        None => with_gdb(session, arguments),
+    }
+}
+
+/// The terminal's keys are left alone: they are gdb's.
+fn serve(session: &mut Session, end: Backend, manners: Manners) -> Result<()> {
+    let console = CharDevice::standard_output()?;
+    if !matches!(end, Backend::Stdio { .. }) {
+        session.connect_serial(0, console.clone());
+    }
+    let servers = Servers { ends: vec![(Protocol::Gdb, end)], on_console: false, manners };
+    Launch { serial: Vec::new(), paused: true, servers, ..Launch::on_terminal(ConsoleMode::watching()) }
+        .run(session)?;
+    console.output.drain().context("cannot write the guest's output")
+}
+
+fn with_gdb(session: &mut Session, arguments: Vec<OsString>) -> Result<()> {
+    use std::os::unix::fs::PermissionsExt;
+    let private = tempfile::Builder::new().prefix("retake").permissions(PermissionsExt::from_mode(0o700)).tempdir();
+    let folder = private.context("cannot create a temporary folder")?;
+    let (socket, script) = (folder.path().join("socket"), folder.path().join("commands.gdb"));
+    std::fs::write(&script, SCRIPT).with_context(|| format!("cannot write {}", script.display()))?;
+    let mut gdb = Command::new(std::env::var_os("RETAKE_GDB").unwrap_or("gdb".into()));
+    gdb.args(["-q", "-ix"]).arg(script).args(["-ex", &format!("target remote {}", socket.display())]).args(arguments);
+    retake_host::leave_ctrl_c_to(&mut gdb);
+
+    let handle = session.handle();
+    let child = thread::spawn(move || {
+        let outcome = run_gdb(&handle, gdb);
+        handle.quit();
+        outcome
+    });
+    let end = Backend::Socket(Socket { address: Address::Unix(socket), server: true, wait: false });
+    let served = serve(session, end, Manners { resume_on_detach: false, ..MANNERS });
+    if served.is_err() {
+        // If the session never ran, the thread still waits for it.
+        session.quit();
+        let _ = session.run();
+    }
+    served.and(child.join().expect("waiting for gdb does not panic"))
+}
+
+fn run_gdb(handle: &Handle, mut gdb: Command) -> Result<()> {
+    // The first call is answered once the server listens.
+    handle.call(|_| ())?;
+    let name = gdb.get_program().display().to_string();
+    let status = gdb.status().with_context(|| format!("cannot start {name} (install it, or use --listen)"))?;
+    ensure!(status.success(), "{name} ended with {status}");
+    Ok(())
+}
