@@ -1,10 +1,11 @@
-"""Starts retake's release build, and asks it about recordings."""
+"""Starts retake (the release build, or the one that RETAKE names), and asks it about recordings."""
 
 import json
+import os
 import subprocess
 from pathlib import Path
 
-RETAKE = str(Path(__file__).resolve().parent.parent / "target/release/retake")
+RETAKE = os.path.abspath(os.environ.get("RETAKE", Path(__file__).parent.parent / "target/release/retake"))
 SYSTEM = [RETAKE, "system-x86_64"]
 
 

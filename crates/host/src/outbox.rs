@@ -58,6 +58,12 @@ impl Outbox {
         }
     }
 
+    /// Gives up on the reader, as if it had left.
+    pub fn abandon(&self) {
+        lock(&self.0.0.backlog).failure.get_or_insert(io::ErrorKind::BrokenPipe.into());
+        self.0.0.changed.notify_all();
+    }
+
     /// Waits until the host has taken everything, and reports why it could not. A reader that left is no error.
     pub fn drain(&self) -> io::Result<()> {
         let shared = &self.0.0;

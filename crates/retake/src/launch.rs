@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use retake_host::{Backend, CharDevice, Console, ConsoleMode};
 use retake_machine::{BootImages, Description, Machine};
-use retake_timeline::{Event, Exit, Session, Settings, Source};
+use retake_timeline::{Event, Exit, Session, Settings, Snapshot, Source};
 
 use crate::peripherals::Peripherals;
 use crate::places;
@@ -78,6 +79,7 @@ impl Launch {
         }
         let serving = self.servers.open(session, console.as_ref())?;
         let _networks = self.peripherals.connect(session)?;
+        quit_on_signal(session, devices.clone())?;
         let outcome = self.start(session).and_then(|()| Ok(session.run()?));
         let played = session.finish_sound().context("cannot write the guest's sound");
         let outcome = outcome.and_then(|exit| played.map(|()| exit));
@@ -87,15 +89,11 @@ impl Launch {
     }
 
     fn start(&self, session: &mut Session) -> Result<()> {
-        let handle = session.handle();
-        retake_host::on_termination(move |signal| {
-            tell(&format!("stopping on signal {signal}"));
-            handle.quit();
-        })?;
         report_events(session);
         if let Some(name) = &self.load {
             session.load_snapshot(name)?;
         }
+        self.save.as_deref().map_or(Ok(()), Snapshot::check_name)?;
         match &self.record {
             Some(Destination::File(path)) => session.record(path)?,
             Some(Destination::Unnamed(stem)) => {
@@ -113,6 +111,17 @@ impl Launch {
         }
         Ok(())
     }
+}
+
+fn quit_on_signal(session: &Session, devices: Vec<CharDevice>) -> std::io::Result<()> {
+    let handle = session.handle();
+    retake_host::on_termination(move |signal| {
+        handle.post(move |_| tell(&format!("stopping on signal {signal}")));
+        handle.quit();
+        // A reader that takes nothing must not keep us alive.
+        std::thread::sleep(Duration::from_secs(1));
+        devices.iter().for_each(|device| device.output.abandon());
+    })
 }
 
 fn report_events(session: &mut Session) {

@@ -33,6 +33,13 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    pub fn check_name(name: &str) -> Result<(), Error> {
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+            return Err(Error::Refused("a snapshot's name has 1 to 255 bytes and no control characters"));
+        }
+        Ok(())
+    }
+
     fn of(about: &NewCheckpoint) -> Self {
         let taken = Some((about.created, Time::from_nanos(about.guest_nanoseconds)));
         Self { name: about.name.clone().unwrap_or_default(), step: Step(about.step), taken }
@@ -42,9 +49,7 @@ impl Snapshot {
 impl Session {
     /// Names the present state. An older snapshot of that name is replaced.
     pub fn save_snapshot(&mut self, name: &str) -> Result<(), Error> {
-        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
-            return Err(Error::Refused("a snapshot's name has 1 to 255 bytes and no control characters"));
-        }
+        Snapshot::check_name(name)?;
         let about = NewCheckpoint {
             step: self.position().0,
             name: Some(name.into()),
@@ -136,7 +141,7 @@ impl Source {
         let (mut log, mut all) = (LogReader::new(self.recording.clone(), 0), BTreeMap::new());
         while let Some(entry) = log.take().in_file(&self.path)?.filter(|_| all.len() < MAX_BOOKMARKS) {
             if let Event::Bookmark(name) = entry.event
-                && name.len() <= MAX_NAME_BYTES
+                && Snapshot::check_name(&name).is_ok()
             {
                 all.insert(name.clone(), Snapshot { name, step: Step(entry.step), taken: None });
             }

@@ -18,6 +18,7 @@ pub const STORY: &str = "retake=story";
 
 const KERNEL: &str = "vmlinuz";
 const BUSYBOX: &str = "busybox";
+const SCRATCH: &str = "fetching";
 const DIRECTORY: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
 
@@ -53,7 +54,9 @@ fn files() -> Result<(PathBuf, Option<PathBuf>)> {
 }
 
 fn fetch(cache: &Path, folder: &Path) -> Result<()> {
-    let scratch = tempfile::tempdir_in(cache)?;
+    // It has a fixed name, so that what an interrupted fetch left is cleared by the next.
+    let _ = fs::remove_dir_all(cache.join(SCRATCH));
+    let scratch = tempfile::Builder::new().prefix(SCRATCH).rand_bytes(0).tempdir_in(cache)?;
     let apt = apt::Apt::update(scratch.path(), "amd64")?;
     let is_kernel = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"vmlinuz"));
     let kernel = apt.extract(&apt.kernel_package(&["linux-image-amd64", "linux-image-generic"])?, is_kernel)?;

@@ -14,7 +14,7 @@ use crate::support::{CTRL_D, Folder, RECORD_PARROT, Running, wait_until};
 #[test]
 fn piped_bytes_all_arrive_and_their_end_stops_nothing() {
     let folder = Folder::new();
-    let bytes: Vec<u8> = (0..=255).filter(|byte| !b"?!#\x04".contains(byte)).cycle().take(30_000).collect();
+    let bytes: Vec<u8> = (0..=255).filter(|byte| !b"?%!#\x04".contains(byte)).cycle().take(30_000).collect();
     let mut recorder = folder.start(RECORD_PARROT);
     recorder.send(&bytes);
     recorder.send(CTRL_D);
@@ -24,14 +24,20 @@ fn piped_bytes_all_arrive_and_their_end_stops_nothing() {
     assert!(folder.run("replay").success() == echoed);
 }
 
-#[test]
-fn an_unread_pipe_does_not_hold_the_guest_back() {
-    let folder = Folder::new();
-    let (mut reader, writer) = std::io::pipe().unwrap();
+/// Records more output than `writer` can hold, to the end.
+fn flood_unread(folder: &Folder, writer: std::io::PipeWriter) -> Running {
     let mut recorder = Running::start(folder.command(RECORD_PARROT).stdout(writer));
     recorder.send(format!("!?{CTRL_D}"));
     let is_complete = || Recording::open(&folder.path("run.rr")).is_ok_and(|recording| recording.ending().is_some());
     wait_until(|| "the guest to finish with its output unread".into(), is_complete);
+    recorder
+}
+
+#[test]
+fn an_unread_pipe_does_not_hold_the_guest_back() {
+    let folder = Folder::new();
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    let recorder = flood_unread(&folder, writer);
     let mut recorded = String::new();
     reader.read_to_string(&mut recorded).unwrap();
     recorder.finish().success();
@@ -44,6 +50,15 @@ fn an_unread_pipe_does_not_hold_the_guest_back() {
     Running::start(folder.command("replay").stdout(departed)).finish().success();
     let full = File::options().write(true).open("/dev/full").unwrap();
     Running::start(folder.command("replay").stdout(full)).finish().fails(1, "No space left");
+}
+
+#[test]
+fn a_signal_ends_the_wait_for_a_reader_that_takes_nothing() {
+    let folder = Folder::new();
+    let (_reader, writer) = std::io::pipe().unwrap();
+    let recorder = flood_unread(&folder, writer);
+    recorder.signal(libc::SIGTERM);
+    recorder.finish().success();
 }
 
 #[test]

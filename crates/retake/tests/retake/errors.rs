@@ -31,6 +31,7 @@ fn a_start_that_fails_says_why_and_keeps_the_older_recording() {
         (&format!("{rr} -kernel parrot -serial vc"), 2, "-serial vc"),
         (&format!("{rr} -kernel parrot -serial file:absent/log"), 1, "absent/log"),
         (&format!("{rr} -kernel parrot -loadvm never"), 1, "never"),
+        (&format!("{rr},rrsnapshot= -kernel parrot"), 1, "a snapshot's name"),
         (&format!("{rr} -kernel"), 2, "needs a value"),
         ("system-x86_64 -kernel parrot -icount rr=record", 2, "rrfile"),
         ("system-x86_64 -kernel parrot -icount shift=11", 2, "shift"),

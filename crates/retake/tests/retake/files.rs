@@ -26,6 +26,18 @@ fn the_file_alone_replays_on_both_engines() {
 }
 
 #[test]
+fn a_guest_that_reads_everything_replays_at_another_time() {
+    let folder = Folder::new();
+    let mut recorder = folder.start(RECORD_PARROT);
+    recorder.send("%");
+    recorder.expect("\n");
+    recorder.send(CTRL_D);
+    let recorded = recorder.finish().success();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert_eq!(folder.run("replay").success(), recorded);
+}
+
+#[test]
 fn a_killed_recorder_leaves_what_it_had_flushed() {
     let folder = Folder::new();
     let mut recorder = folder.start(RECORD_PARROT);

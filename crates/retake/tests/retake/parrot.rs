@@ -1,7 +1,8 @@
 //! A guest that boots at once and is never idle: it scribbles over memory, and echoes its serial port.
 //!
 //! Every byte that it receives changes what it scribbles, so its history depends on when each arrived.
-//! `?` prints a line that tells that history, `!` floods the port, `#` runs an AVX instruction, and Ctrl-D resets.
+//! `?` prints a line that tells that history, `%` does so after reading all that a processor can read,
+//! `!` floods the port, `#` runs an AVX instruction, and Ctrl-D resets.
 
 use std::sync::Arc;
 
@@ -17,15 +18,19 @@ std::arch::global_asm!(
     ".globl PARROT_START, PARROT_END",
     "PARROT_START:",
     "    mov esp, 0x800000",
-    // A gate for #UD, in a table at the top of the stack.
-    "    lea rax, [rip + 8f]",
-    "    mov [rsp + 0x60], ax",
-    "    mov word ptr [rsp + 0x62], cs",
-    "    mov word ptr [rsp + 0x64], 0x8e00",
+    // Gates for #UD and #GP, in a table at the top of the stack.
+    ".macro parrot_gate vector, handler",
+    "    lea rax, [rip + \\handler]",
+    "    mov [rsp + 16 * \\vector], ax",
+    "    mov word ptr [rsp + 16 * \\vector + 2], cs",
+    "    mov word ptr [rsp + 16 * \\vector + 4], 0x8e00",
     "    shr eax, 16",
-    "    mov [rsp + 0x66], ax",
+    "    mov [rsp + 16 * \\vector + 6], ax",
+    ".endm",
+    "    parrot_gate 6, 8f",
+    "    parrot_gate 13, 20f",
     "    push rsp",
-    "    mov word ptr [rsp - 2], 0x6f",
+    "    mov word ptr [rsp - 2], 0xff",
     "    lidt [rsp - 2]",
     // Eight data bits, the receive interrupt, DTR and RTS.
     "    mov dx, 0x3fb; mov al, 3; out dx, al",
@@ -50,6 +55,7 @@ std::arch::global_asm!(
     "    cmp al, 0x3f; je 4f",
     "    cmp al, 0x21; je 6f",
     "    cmp al, 0x23; je 7f",
+    "    cmp al, 0x25; je 21f",
     "    cmp al, 4; jne 2b",
     "    mov dx, 0xcf9; mov al, 6; out dx, al",
     "    hlt",
@@ -67,6 +73,23 @@ std::arch::global_asm!(
     "    jmp 2b",
     "8:  add qword ptr [rsp], 3",
     "    iretq",
+    "20: pop rax",
+    "    add qword ptr [rsp], 2",
+    "    iretq",
+    // For each number: the port, the CMOS byte, and the MSRs and CPUID leaves of both ranges.
+    "21: mov esi, 0xffff",
+    "22: mov edx, esi; in al, dx; call 23f",
+    "    mov eax, esi; out 0x70, al; in al, 0x71; call 23f",
+    "    mov ecx, esi; rdmsr; call 23f",
+    "    lea ecx, [rsi - 0x40000000]; rdmsr; call 23f",
+    "    mov eax, esi; call 24f",
+    "    lea eax, [rsi - 0x80000000]; call 24f",
+    "    dec esi; jns 22b",
+    "    rdtsc; call 23f",
+    "    rdrand eax; call 23f",
+    "    mov edx, 0x3f8; jmp 4b",
+    "24: push rbx; cpuid; add eax, ebx; add eax, ecx; pop rbx",
+    "23: imul rbx, rbx, 31; add rbx, rax; add rbx, rdx; ret",
     "PARROT_END:",
     ".popsection",
     scribbles = const SCRIBBLES,

@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::{Arc, mpsc};
 
-use retake_machine::{Input, PAGE_SIZE, Step};
+use retake_machine::{AddressKind, Input, PAGE_SIZE, Step, Stop, Watch};
 use retake_recording::{Event as Logged, LogReader, Recording, Store};
 use retake_timeline::{Arrival, Error, Event, Exit, Pause, Search, Session, Settings, Source};
 
@@ -120,6 +120,25 @@ fn steps_back_retrace_steps_forward_across_an_input() {
         session.reach(step).unwrap();
         assert_eq!(session.hash(), hash, "{step}");
     }
+}
+
+#[test]
+fn hits_found_backwards_mirror_those_found_forwards() {
+    let mut session = short_recording(&Folder::new());
+    let last = *session.history().unwrap().end();
+    let start = parrot::SCRIBBLES as u64;
+    let watch = Watch { kind: AddressKind::Physical, start, length: 200, reads: false, writes: true };
+    session.machine_mut().set_watches(&[watch]);
+    let mut forwards = Vec::new();
+    while session.advance(last, &mut |_, _| true).unwrap() == Arrival::Trapped(Stop::Event) {
+        forwards.push(Step(session.position().0 - 1));
+    }
+    let mut backwards = Vec::new();
+    while session.search_back(|machine, _| Some((Step(machine.position().0 - 1), ()))).unwrap() != Search::Start {
+        backwards.insert(0, session.position());
+    }
+    assert!(forwards.len() > 10);
+    assert_eq!(forwards, backwards);
 }
 
 #[test]
