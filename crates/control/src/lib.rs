@@ -5,6 +5,7 @@
 
 mod actions;
 mod client;
+mod desk;
 mod error;
 mod gdb;
 mod monitor;

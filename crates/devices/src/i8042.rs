@@ -78,6 +78,10 @@ impl I8042 {
         self.update(context);
     }
 
+    pub fn mouse_buttons(&self) -> u8 {
+        self.mouse.buttons
+    }
+
     fn next_from_keyboard(&mut self, now: Time) -> Option<u8> {
         loop {
             let byte = match self.keyboard.replies.pop_front() {

@@ -23,6 +23,8 @@ pub mod rtc;
 pub mod sound;
 mod time;
 pub mod uart;
+pub mod usb;
+pub mod vga;
 pub mod virtio;
 
 pub use device::{Address, Context, Device, Signal, Space, Window, all_ones, require};

@@ -32,7 +32,7 @@ pub struct Mouse {
     /// The last three sample rates, by which a driver unlocks the extensions.
     sample_rates: [u8; 3],
     awaiting_argument: Option<u8>,
-    buttons: u8,
+    pub buttons: u8,
     /// Not yet reported: rightwards, upwards, and the wheel.
     motion: [i16; 3],
 }

@@ -6,20 +6,24 @@
 mod backend;
 mod console;
 mod inbox;
+pub mod keys;
 pub mod network;
 mod options;
 mod outbox;
+mod picture_file;
 mod pty;
 mod signals;
 mod socket;
 pub mod sound;
 mod terminal;
+pub mod vnc;
 
 pub use backend::{Backend, CharDevice, OpenError};
 pub use console::{Console, ConsoleMode};
 pub use inbox::{Inbox, Received};
 pub use options::{OptionError, OptionList};
 pub use outbox::Outbox;
+pub use picture_file::PictureFormat;
 pub use signals::{leave_ctrl_c_to, on_termination};
 pub use socket::{Address, Listener, Socket, Stream};
 

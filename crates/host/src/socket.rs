@@ -4,9 +4,11 @@ use std::fmt;
 use std::fs;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::{OptionError, OptionList};
 
@@ -89,6 +91,16 @@ impl Listener {
         }
     }
 
+    /// Takes no more connections, and makes an `accept` on another thread fail.
+    pub fn shutdown(&self) {
+        let socket = match self {
+            Self::Tcp(listener) => listener.as_raw_fd(),
+            Self::Unix(listener) => listener.as_raw_fd(),
+        };
+        // SAFETY: the call takes no pointers, and `self` keeps the descriptor open.
+        unsafe { libc::shutdown(socket, libc::SHUT_RDWR) };
+    }
+
     /// Where it listens, with the port that the system chose if 0 was asked for.
     pub fn address(&self) -> io::Result<Address> {
         Ok(match self {
@@ -117,6 +129,13 @@ impl Stream {
         match self {
             Self::Tcp(stream) => stream.try_clone().map(Self::Tcp),
             Self::Unix(stream) => stream.try_clone().map(Self::Unix),
+        }
+    }
+
+    pub fn set_read_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+        match self {
+            Self::Tcp(stream) => stream.set_read_timeout(timeout),
+            Self::Unix(stream) => stream.set_read_timeout(timeout),
         }
     }
 

@@ -42,6 +42,10 @@ pub struct Description {
     /// An AC'97 sound card.
     pub ac97: bool,
     pub virtio_rng: bool,
+    pub vga: bool,
+    /// The USB controller. A tablet brings one in any case.
+    pub usb: bool,
+    pub usb_tablet: bool,
     /// The firmware's boot order, in QEMU's letters: `a` floppy, `c` disk, `d` CD, `n` network.
     pub boot_order: String,
     /// Replaces `boot_order` until the first reset.
@@ -70,6 +74,9 @@ impl Default for Description {
             network_cards: Vec::new(),
             ac97: false,
             virtio_rng: false,
+            vga: true,
+            usb: false,
+            usb_tablet: false,
             boot_order: "cad".into(),
             boot_once: None,
             boot_menu: false,

@@ -46,6 +46,14 @@ pub enum Input {
         #[serde(with = "serde_bytes")]
         samples: Vec<u8>,
     },
+    /// The pen of the USB tablet, from 0 to [`TABLET_MAX`](crate::TABLET_MAX) across the screen. The rest is as for
+    /// the mouse.
+    Tablet {
+        x: u16,
+        y: u16,
+        wheel: i32,
+        buttons: u8,
+    },
     /// Stirs the generator behind the guest's random numbers. Before the first instruction it also seeds the kernel.
     Entropy {
         #[serde(with = "serde_bytes")]

@@ -11,6 +11,7 @@ use retake_host::network::UserNetwork;
 
 use crate::debug::Moment;
 use crate::report::{self, Usage};
+use crate::screen::{self, Display};
 use crate::{peripherals, servers, size};
 
 /// Records a whole machine, replays it exactly, and debugs it backwards.
@@ -98,6 +99,16 @@ pub enum Command {
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
     },
+    /// Save a picture of the screen at a step of a recording
+    Screenshot {
+        file: Option<PathBuf>,
+        /// [default: the end]
+        #[arg(long, value_name = "STEP")]
+        at: Option<u64>,
+        /// A PNG file, or a PPM file if its name ends in .ppm
+        #[arg(short, long, value_name = "OUT")]
+        output: PathBuf,
+    },
     /// Go live from a step of a recording, recording the new history
     Branch {
         file: Option<PathBuf>,
@@ -147,6 +158,9 @@ pub struct MachineOptions {
     /// Switch processors erratically, to provoke races
     #[arg(long, requires = "smp")]
     pub chaos: bool,
+    /// Add a USB tablet, so that the guest's pointer stays under a VNC client's
+    #[arg(long)]
+    pub tablet: bool,
     /// Stop when the guest resets
     #[arg(long)]
     pub no_reboot: bool,
@@ -174,6 +188,10 @@ pub struct ControlOptions {
     /// Serve the monitor; on a terminal, Ctrl-a c leads to it too
     #[arg(long, value_name = "END", value_parser = servers::listening)]
     pub monitor: Vec<Backend>,
+    /// Serve the screen at [HOST]:DISPLAY or unix:PATH, with [,password-file=FILE], or at none [default: on loopback,
+    /// for a live machine that boots its firmware]
+    #[arg(long, value_name = "WHERE", num_args = 0..=1, require_equals = true, default_missing_value = screen::USUAL)]
+    pub vnc: Option<Display>,
     /// Wait for gdb, QMP or the monitor to start the machine
     #[arg(long)]
     pub paused: bool,

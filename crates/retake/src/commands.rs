@@ -14,7 +14,8 @@ use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkO
 use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
 use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
-use crate::{debug, demo, guest, images, info, places, qemu};
+use crate::screen::Display;
+use crate::{debug, demo, guest, images, info, places, qemu, screen};
 
 pub fn execute(cli: Cli) -> Result<()> {
     let settings = settings(&cli.budgets)?;
@@ -39,6 +40,12 @@ pub fn execute(cli: Cli) -> Result<()> {
             traveller(source, settings)?.cut(from.map_or(first, Step), to.map_or(last, Step), &output)?;
             places::note_latest(&output);
             Ok(())
+        }
+        Command::Screenshot { file, at, output } => {
+            let source = open(file)?;
+            source.refuse_to_replace(&output)?;
+            let step = at.map_or(*source.history().end(), Step);
+            screen::save(&mut traveller(source, settings)?, step, &output)
         }
         Command::Branch { file, at, output, network, control } => {
             let mut session = traveller(open(file)?, settings)?;
@@ -101,6 +108,7 @@ pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
         processors: options.smp.unwrap_or(usual.processors),
         schedule_seed: options.seed.unwrap_or_else(|| if options.chaos { fresh_seed() } else { usual.schedule_seed }),
         chaos: options.chaos,
+        usb_tablet: options.tablet,
         // The default guest resets only when its kernel has panicked.
         no_reboot: options.no_reboot || options.kernel.is_none(),
         network_cards: options.network.net.iter().map(|_| NetworkCard::numbered(NetworkModel::E1000, 0)).collect(),
@@ -116,7 +124,8 @@ fn fresh_seed() -> u64 {
 }
 
 fn controlled(console: ConsoleMode, options: ControlOptions) -> Launch {
-    let mut launch = Launch { paused: options.paused, ..Launch::on_terminal(console) };
+    let display = options.vnc.unwrap_or(Display::WithFirmware);
+    let mut launch = Launch { paused: options.paused, display, ..Launch::on_terminal(console) };
     for (protocol, ends) in
         [(Protocol::Gdb, options.gdb), (Protocol::Qmp, options.qmp), (Protocol::Monitor, options.monitor)]
     {
@@ -139,6 +148,10 @@ fn interact(launch: Launch, session: &mut Session) -> Result<()> {
 
 fn replay(source: &Arc<Source>, settings: Settings, control: ControlOptions) -> Result<()> {
     let mut session = Session::replay(source.clone(), settings)?;
+    if matches!(control.vnc, Some(Display::Vnc(_))) && !control.paused {
+        tell("the replay starts when a VNC client connects");
+        session.run_for_viewers();
+    }
     if controlled(ConsoleMode::watching(), control).run(&mut session)? == Exit::EndOfRecording {
         mention_if_cut_short(source);
     }

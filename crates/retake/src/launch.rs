@@ -12,6 +12,7 @@ use retake_timeline::{Event, Exit, Session, Settings, Snapshot, Source};
 use crate::peripherals::Peripherals;
 use crate::places;
 use crate::report::tell;
+use crate::screen::Display;
 use crate::servers::Servers;
 
 /// Where a new recording goes.
@@ -27,6 +28,7 @@ pub struct Launch {
     /// How a serial port on standard input and output treats keys.
     pub console: ConsoleMode,
     pub peripherals: Peripherals,
+    pub display: Display,
     pub record: Option<Destination>,
     /// A snapshot to start from.
     pub load: Option<String>,
@@ -56,6 +58,7 @@ impl Launch {
             serial,
             console,
             peripherals: Peripherals::default(),
+            display: Display::None,
             record: None,
             load: None,
             save: None,
@@ -90,6 +93,7 @@ impl Launch {
 
     fn start(&self, session: &mut Session) -> Result<()> {
         report_events(session);
+        let notice = self.display.connect(session)?;
         if let Some(name) = &self.load {
             session.load_snapshot(name)?;
         }
@@ -106,6 +110,7 @@ impl Launch {
         if let Some(name) = &self.save {
             session.save_snapshot(name)?;
         }
+        notice.inspect(|notice| tell(notice));
         if !self.paused {
             session.resume();
         }

@@ -12,6 +12,7 @@ mod peripherals;
 mod places;
 mod qemu;
 mod report;
+mod screen;
 mod servers;
 mod size;
 

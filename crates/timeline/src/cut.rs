@@ -40,7 +40,8 @@ impl Session {
 }
 
 impl Source {
-    pub(crate) fn refuse_to_replace(&self, path: &Path) -> Result<(), Error> {
+    /// Fails if `path` is the file of this recording.
+    pub fn refuse_to_replace(&self, path: &Path) -> Result<(), Error> {
         let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
         if identity(path).is_some_and(|new| Some(new) == identity(&self.path)) {
             return Err(Error::Refused("the output would replace the recording that it is made from"));

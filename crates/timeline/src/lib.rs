@@ -6,6 +6,7 @@
 
 mod checkpoints;
 mod cut;
+mod desk;
 mod error;
 mod handle;
 mod index;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use retake_host::CharDevice;
 use retake_machine::{Input, Machine, Output, Shutdown, Step, Stop};
 
+use crate::desk::Desk;
 use crate::handle::Command;
 use crate::live::Live;
 use crate::peripherals::Peripherals;
@@ -113,6 +114,7 @@ pub struct Session {
     pub(crate) handle: Handle,
     pub(crate) progress: Option<Box<dyn FnMut(u64, u64)>>,
     pub(crate) peripherals: Peripherals,
+    pub(crate) desk: Desk,
     commands: Option<Receiver<Command>>,
     slicer: Slicer,
     ports: Vec<(u8, CharDevice)>,
@@ -151,6 +153,7 @@ impl Session {
             handle: Handle { commands: sender, interruptions: Arc::default() },
             progress: None,
             peripherals: Peripherals::default(),
+            desk: Desk::default(),
             commands: Some(commands),
             slicer: Slicer { steps: *Slicer::STEPS.start() },
             ports: Vec::new(),
@@ -239,6 +242,7 @@ impl Session {
             self.restart_clock();
             self.activity = Activity::Running;
             self.emit(&Event::Resumed);
+            self.resume_desk();
         }
     }
 
@@ -308,6 +312,9 @@ impl Session {
     }
 
     fn run_slice(&mut self) -> Result<Progress, Error> {
+        if let Some(sleep) = self.desk.hold_back(self.machine.time()).filter(|_| self.trap_filter.is_none()) {
+            return Ok(sleep);
+        }
         let position = self.position();
         self.break_at.take_if(|step| *step < position);
         if self.break_at.take_if(|step| *step == position).is_some() {

@@ -6,7 +6,7 @@ use retake_machine::{Input, Step};
 use retake_timeline::{Handle, Session};
 
 use super::info::SUBJECTS;
-use super::{Call, examine, find};
+use super::{Call, desk, examine, find};
 use crate::actions::{self, Space};
 use crate::error::{Result, refuse};
 
@@ -26,6 +26,8 @@ pub(super) enum Run {
     Call(Handler),
     /// At once, cancelling the long work of other clients.
     CutIn(fn(&Handle)),
+    /// On the client's thread, since it takes time in which the machine has to run.
+    Client(fn(&Handle, super::Words) -> Result),
 }
 
 impl<R> Command<R> {
@@ -61,6 +63,17 @@ pub(super) const COMMANDS: &[Command<Run>] = &[
         save_memory(call, Space::Virtual(call.monitor.processor))
     }),
     command("pmemsave", "ADDRESS SIZE FILE", "save physical memory", |call| save_memory(call, Space::Physical)),
+    command("screendump", "FILE [-f ppm|png]", "save a picture of the screen", desk::screendump),
+    Command::new(
+        "sendkey",
+        "KEYS [MILLISECONDS]",
+        "press keys together, as in ctrl-alt-f1",
+        Run::Client(desk::send_key),
+    ),
+    command("mouse_move", "DX DY [DZ]", "move the mouse, and turn its wheel", desk::move_mouse),
+    command("mouse_button", "STATE", "hold buttons: 1 left, 2 right, 4 middle", desk::hold_buttons),
+    command("set_password", "vnc PASSWORD", "set the password for VNC clients", desk::set_password),
+    command("change", "vnc password [PASSWORD]", "the same, asking for it if it is left out", desk::change_password),
     command("savevm", "[NAME]", "take a snapshot", save_snapshot),
     command("loadvm", "NAME", "return to a snapshot", |call| with_text(call, "a name", Session::load_snapshot)),
     command("delvm", "NAME", "delete a snapshot", |call| with_text(call, "a name", Session::delete_snapshot)),
@@ -79,7 +92,7 @@ pub(super) const COMMANDS: &[Command<Run>] = &[
 ];
 
 /// Does work that prints nothing, if the line has ended.
-fn act(call: &mut Call, work: impl FnOnce(&mut Session) -> Result) -> Result<String> {
+pub(super) fn act(call: &mut Call, work: impl FnOnce(&mut Session) -> Result) -> Result<String> {
     call.words.finish()?;
     work(call.session).map(|()| String::new())
 }

@@ -79,6 +79,22 @@ impl Keys {
     }
 }
 
+/// A line that is neither shown nor remembered.
+#[derive(Default)]
+pub(super) struct HiddenLine(String);
+
+impl HiddenLine {
+    pub fn press(&mut self, key: Key) -> Option<String> {
+        match key {
+            Key::Text(character) if self.0.len() < MAX_LINE => self.0.push(character),
+            Key::Backspace => drop(self.0.pop()),
+            Key::EraseToStart | Key::Abandon => self.0.clear(),
+            _ => {}
+        }
+        matches!(key, Key::Enter | Key::Abandon).then(|| std::mem::take(&mut self.0))
+    }
+}
+
 pub(super) struct Editor {
     prompt: String,
     /// Gives the words that may follow the start of a line.

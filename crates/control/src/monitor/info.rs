@@ -3,19 +3,21 @@
 use retake_devices::calendar::{Date, SECONDS_PER_DAY};
 use retake_timeline::{Mode, Snapshot};
 
-use super::Call;
 use super::commands::{Command, Handler};
+use super::{Call, desk};
 use crate::actions;
 use crate::error::Result;
 
 pub(super) const SUBJECTS: &[Command<Handler>] = &[
     Command::new("cpus", "", "the processors, with * at the chosen one", processors),
     Command::new("hash", "", "the hash of the whole machine", |call| Ok(call.session.hash())),
+    Command::new("mice", "", "the pointing devices, with * at the one in use", desk::mice),
     Command::new("registers|r", "[-a]", "the registers of the chosen processor, or of all", registers),
     Command::new("replay", "", "the recording, and the position in it", replay),
     Command::new("snapshots", "", "the snapshots", snapshots),
     Command::new("status", "", "whether the machine runs", status),
     Command::new("version", "", "retake's version", |_| Ok(env!("CARGO_PKG_VERSION").into())),
+    Command::new("vnc", "", "where VNC is served", desk::vnc),
 ];
 
 fn status(call: &mut Call) -> Result<String> {

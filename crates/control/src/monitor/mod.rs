@@ -1,6 +1,7 @@
 //! The monitor: commands for people, under QEMU's names. QMP and gdb pass lines to it too.
 
 mod commands;
+mod desk;
 mod editor;
 mod examine;
 mod expression;
@@ -12,9 +13,10 @@ use std::io;
 use retake_timeline::{Handle, Session};
 
 use self::commands::{COMMANDS, Command, Run};
-use self::editor::{Editor, Key, Keys};
+use self::editor::{Editor, HiddenLine, Key, Keys};
 use self::words::Words;
 use crate::client::{Client, Connection, Message};
+use crate::desk::set_vnc_password;
 use crate::error::{Refusal, Result};
 
 /// What one user's commands remember.
@@ -24,6 +26,9 @@ pub(crate) struct Monitor {
     pub processor: usize,
     /// The user is in gdb, which takes the machine to stand still once a command has answered.
     pub in_debugger: bool,
+    /// The user can be asked for a password, and has been.
+    pub is_at_terminal: bool,
+    pub awaits_password: bool,
 }
 
 /// What a command works with, on the machine's thread.
@@ -50,6 +55,10 @@ impl Monitor {
     }
 
     fn try_line(&mut self, handle: &Handle, line: &str) -> Result<String> {
+        if std::mem::take(&mut self.awaits_password) {
+            let password = line.to_owned();
+            return handle.call(move |session| set_vnc_password(session, &password))?.map(|()| String::new());
+        }
         let mut words = Words::new(line);
         if words.is_empty() {
             return Ok(String::new());
@@ -61,6 +70,7 @@ impl Monitor {
                 let _ = handle.call(|_| ());
                 Ok(String::new())
             }
+            Run::Client(run) => run(handle, words).map(|()| String::new()),
             Run::Call(run) => {
                 let (mut monitor, rest) = (*self, words.rest().to_owned());
                 let answer;
@@ -85,7 +95,9 @@ fn printable(line: &str) -> String {
 
 pub(crate) fn serve(connection: Connection, name: &str, quiet: bool) -> io::Result<()> {
     let mut client = Client::<Vec<Key>>::start(connection, Keys::default())?;
-    let (mut monitor, mut editor) = (Monitor::default(), Editor::new(format!("({name}) "), commands::completions));
+    let mut monitor = Monitor { is_at_terminal: true, ..Monitor::default() };
+    let mut editor = Editor::new(format!("({name}) "), commands::completions);
+    let mut password = HiddenLine::default();
     if !quiet {
         let banner = concat!("retake ", env!("CARGO_PKG_VERSION"), " monitor: type 'help' for its commands\r\n");
         client.send(banner.to_owned() + editor.prompt())?;
@@ -93,10 +105,11 @@ pub(crate) fn serve(connection: Connection, name: &str, quiet: bool) -> io::Resu
     while let Some(message) = client.next() {
         let Message::Request(keys) = message else { continue };
         for key in keys {
-            if let Some(line) = editor.press(key) {
-                client.send(editor.take_echo())?;
+            if let Some(line) = if monitor.awaits_password { password.press(key) } else { editor.press(key) } {
+                client.send(if monitor.awaits_password { "\r\n".into() } else { editor.take_echo() })?;
                 let answer = monitor.execute(&client.handle, &line);
-                client.send(answer.replace('\n', "\r\n") + editor.prompt())?;
+                let prompt = if monitor.awaits_password { "Password: " } else { editor.prompt() };
+                client.send(answer.replace('\n', "\r\n") + prompt)?;
             }
         }
         client.send(editor.take_echo())?;

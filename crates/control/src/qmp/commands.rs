@@ -7,6 +7,7 @@ use retake_timeline::{Handle, Mode, Session};
 use serde_json::{Value, json};
 
 use super::arguments::Arguments;
+use super::desk;
 use crate::actions::{self, Space};
 use crate::error::Result;
 use crate::monitor::Monitor;
@@ -18,8 +19,10 @@ pub(super) type Command = fn(&mut Arguments) -> Result<Action>;
 const QEMU_VERSION: [u32; 3] = [10, 0, 0];
 
 pub(super) const COMMANDS: &[(&str, Command)] = &[
+    ("change-vnc-password", desk::change_password),
     ("cont", |_| act(actions::resume)),
     ("human-monitor-command", human_monitor_command),
+    ("input-send-event", desk::send_events),
     ("memsave", |arguments| {
         let processor = arguments.number_or("cpu-index", 0)?;
         save_memory(arguments, move |session| actions::processor(session.machine(), processor).map(Space::Virtual))
@@ -27,27 +30,32 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("pmemsave", |arguments| save_memory(arguments, |_| Ok(Space::Physical))),
     ("query-commands", |_| ask(|_| Ok(command_names().map(|name| json!({"name": name})).collect()))),
     ("query-cpus-fast", |_| ask(|session| Ok((0..session.machine().processor_count()).map(processor).collect()))),
+    ("query-mice", |_| ask(desk::query_mice)),
     ("query-replay", |_| ask(query_replay)),
     ("query-status", |_| {
         ask(|session| Ok(json!({"running": session.is_running(), "status": actions::status(session)})))
     }),
     ("query-version", |_| ask(|_| Ok(version()))),
+    ("query-vnc", |_| ask(desk::query_vnc)),
     ("quit", |_| cut_in(Handle::quit)),
     ("replay-break", |arguments| at_step(arguments, |session, step| session.set_break(Some(step)))),
     ("replay-delete-break", |_| act(|session| Ok(session.set_break(None)?))),
     ("replay-seek", |arguments| at_step(arguments, Session::seek)),
+    ("screendump", desk::screendump),
+    ("send-key", desk::send_key),
+    ("set_password", desk::set_password),
     ("stop", |_| cut_in(Handle::interrupt)),
     ("system_powerdown", |_| act(|session| Ok(session.apply(&Input::PowerButton)?))),
     ("system_reset", |_| act(|session| Ok(session.apply(&Input::Reset)?))),
 ];
 
 /// An action on the machine's thread that has an answer.
-fn ask(question: impl FnOnce(&mut Session) -> Result<Value> + Send + 'static) -> Result<Action> {
+pub(super) fn ask(question: impl FnOnce(&mut Session) -> Result<Value> + Send + 'static) -> Result<Action> {
     Ok(Box::new(|handle| handle.call(question)?))
 }
 
 /// An action on the machine's thread whose answer is empty.
-fn act(work: impl FnOnce(&mut Session) -> Result + Send + 'static) -> Result<Action> {
+pub(super) fn act(work: impl FnOnce(&mut Session) -> Result + Send + 'static) -> Result<Action> {
     ask(|session| work(session).map(|()| json!({})))
 }
 

@@ -12,6 +12,8 @@ use retake_devices::pit::Pit;
 use retake_devices::rtc::Rtc;
 use retake_devices::sound::Ac97;
 use retake_devices::uart::{self, Uart};
+use retake_devices::usb::Uhci;
+use retake_devices::vga::Vga;
 use retake_devices::virtio::{VirtioPci, VirtioRng};
 
 use super::firmware;
@@ -39,6 +41,12 @@ pub fn devices(description: &Description, images: &BootImages, layout: &Layout) 
     slots.plug_pci("acpi", Some((PIIX, 3)), AcpiPm::default())?;
     slots.plug("hpet", Hpet::default());
     slots.plug("i8042", I8042::default());
+    if description.vga {
+        slots.plug_pci("vga", None, Vga::default())?;
+    }
+    if description.usb || description.usb_tablet {
+        slots.plug_pci("uhci", Some((PIIX, 2)), Uhci::new(description.usb_tablet))?;
+    }
     if usize::from(description.serial_ports) > uart::PC_PORTS.len() {
         return Err(Error::Description(format!(
             "a PC has at most four serial ports, not {}",

@@ -9,6 +9,7 @@ use retake_devices::network::Nic;
 use retake_devices::rtc::Rtc;
 use retake_devices::sound::Ac97;
 use retake_devices::uart::Uart;
+use retake_devices::usb::Uhci;
 
 use super::Pc;
 use crate::{Input, Machine, Output, Shutdown};
@@ -28,6 +29,9 @@ impl Pc {
             Input::Frame { card, ref bytes } => self.tell(card, |nic: &mut Nic, context| nic.receive(context, bytes)),
             Input::Microphone { rate, ref samples } => {
                 self.tell(0, |card: &mut Ac97, context| card.hear(context, rate, samples));
+            }
+            Input::Tablet { x, y, wheel, buttons } => {
+                self.tell(0, |uhci: &mut Uhci, context| uhci.point(context, (x, y), wheel, buttons));
             }
             Input::Entropy { ref seed } => {
                 self.board.shared.entropy.stir(seed);

@@ -1,5 +1,6 @@
 //! `retake system-x86_64`: runs, records or replays the machine that QEMU's command line describes.
 
+mod display;
 mod network;
 mod options;
 mod sound;
@@ -42,6 +43,7 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     let (network_cards, cards) = (network.described(), network.cards.into_iter().map(|(segment, _)| segment).collect());
     let mut launch = Launch {
         peripherals: Peripherals { cards, networks: network.networks, sound: options.sound.back_end()? },
+        display: options.display.host_end(options.no_graphic)?,
         servers: servers(&options, &serial),
         serial,
         console: ConsoleMode { input: true, escapes, signals: !escapes },
@@ -63,7 +65,8 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     if options.kernel.is_none() {
         return Err(Usage("there is nothing to boot: name a kernel with -kernel FILE".into()).into());
     }
-    let usual = Description { architecture, memory_mib: DEFAULT_MEMORY_MIB, ..Description::default() };
+    let vga = !options.no_defaults;
+    let usual = Description { architecture, memory_mib: DEFAULT_MEMORY_MIB, vga, ..Description::default() };
     let serial_ports = launch.serial.len().try_into().unwrap_or(u8::MAX);
     let images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
@@ -107,6 +110,9 @@ fn describe(options: &Options, base: Description) -> Description {
         chaos: options.chaos.unwrap_or(base.chaos),
         step_cost: options.step_cost.unwrap_or(base.step_cost),
         no_reboot: options.no_reboot || base.no_reboot,
+        vga: options.display.vga.unwrap_or(base.vga),
+        usb: options.display.usb || base.usb,
+        usb_tablet: options.display.tablet || base.usb_tablet,
         ac97: options.sound.has_card || base.ac97,
         virtio_rng: options.virtio_rng || base.virtio_rng,
         ..base
@@ -146,6 +152,9 @@ fn contradictions(architecture: Architecture, options: &Options, source: &Source
         ("-no-reboot", asked.no_reboot != recorded.no_reboot),
         ("-serial", options.serial.as_ref().is_some_and(|ends| ends.len() > recorded.serial_ports.into())),
         ("the choice of network cards", options.network.contradicts(&recorded.network_cards)),
+        ("-vga", asked.vga != recorded.vga),
+        ("-usb", asked.usb && !recorded.usb && !recorded.usb_tablet),
+        ("the USB tablet", asked.usb_tablet != recorded.usb_tablet),
         ("the sound card", asked.ac97 != recorded.ac97),
         ("-device virtio-rng-pci", asked.virtio_rng != recorded.virtio_rng),
         ("-kernel", other_file(&options.kernel, &images.kernel)),

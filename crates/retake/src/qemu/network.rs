@@ -106,7 +106,7 @@ impl NetworkOptions {
     pub fn object(&mut self, value: &str) -> Outcome {
         let mut list = OptionList::parse(value, Some("qom-type"));
         if list.take("qom-type").as_deref() != Some("filter-replay") {
-            return refuse("the only object is filter-replay");
+            return refuse("the objects are filter-replay and secret");
         }
         list.take("id");
         expect(&mut list, "queue", &["all"])?;

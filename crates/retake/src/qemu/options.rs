@@ -7,6 +7,7 @@ use retake_control::Protocol;
 use retake_host::{Backend, OptionError, OptionList};
 use retake_machine::Time;
 
+use super::display::DisplayOptions;
 use super::network::NetworkOptions;
 use super::sound::SoundOptions;
 use crate::report::Usage;
@@ -37,6 +38,7 @@ pub struct Options {
     pub serial: Option<Vec<Backend>>,
     pub network: NetworkOptions,
     pub sound: SoundOptions,
+    pub display: DisplayOptions,
     pub virtio_rng: bool,
     pub paused: bool,
     pub load: Option<String>,
@@ -79,7 +81,16 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["icount"], Text("OPTIONS", icount), "shift=N|auto,sleep=on|off,rr=record|replay,rrfile=FILE,rrsnapshot=NAME"),
     (&["serial"], Text("END", serial), "stdio, mon:stdio, null, none, pty, file:PATH, tcp:HOST:PORT, unix:PATH"),
     (&["nographic"], Flag(|o| o.no_graphic = true), "the first serial port on the terminal, with the Ctrl-a keys"),
-    (&["display"], Text("none", only_none), "no screen"),
+    (&["display"], Text("none|vnc=WHERE", |o, text| o.display.display(text)), "the default is VNC on loopback"),
+    (
+        &["vnc"],
+        Text("WHERE", |o, text| o.display.vnc(text)),
+        "[HOST]:DISPLAY or unix:PATH, then to=N, password=on, ...",
+    ),
+    (&["vga"], Text("std|none", |o, model| o.display.vga(model)), "the display adapter"),
+    (&["k"], Text("en-us", |_, layout| super::display::layout(layout)), "the only layout that keysyms are typed on"),
+    (&["usb"], Flag(|o| o.display.usb = true), "a USB controller"),
+    (&["usbdevice"], Text("tablet", |o, name| o.display.usb_device(name)), "a pointer that does not drift"),
     (&["monitor"], Text("END", monitor), "the monitor: none, stdio, pty, tcp:HOST:PORT,server[,nowait], unix:PATH,..."),
     (&["qmp"], Text("END", |o, end| serve(o, Protocol::Qmp, end.parse())), "QMP, on the same ends"),
     (
@@ -92,7 +103,7 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["netdev"], Text("TYPE,id=ID", |o, text| o.network.netdev(text)), "a network: user, socket or tap"),
     (&["nic"], Text("TYPE[,model=M]|none", |o, text| o.network.nic(text)), "a network and a card on it"),
     (&["net"], Text("nic|TYPE|none", |o, text| o.network.net(text)), "a card or a network, on a hub"),
-    (&["object"], Text("filter-replay", |o, text| o.network.object(text)), "not needed: cards are always recorded"),
+    (&["object"], Text("TYPE,id=ID", object), "secret, for a VNC password; filter-replay, which is not needed"),
     (&["soundhw"], Text("ac97", |o, model| o.sound.soundhw(model)), "a sound card"),
     (&["audiodev"], Text("none|wav,id=ID", |o, text| o.sound.audiodev(text)), "where sound goes and comes from"),
     (&["audio"], Text("none|wav,model=ac97", |o, text| o.sound.audio(text)), "both of these at once"),
@@ -102,7 +113,7 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["S"], Flag(|o| o.paused = true), "start paused"),
     (&["no-reboot"], Flag(|o| o.no_reboot = true), "stop when the guest resets"),
     (&["no-shutdown"], Flag(|o| o.no_shutdown = true), "pause when the guest shuts down"),
-    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port or network card unless one is asked for"),
+    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port, network card or VGA unless one is asked for"),
     (&["no-user-config"], Flag(|_| ()), "read no configuration files, as always"),
 ];
 
@@ -187,10 +198,19 @@ fn device(options: &mut Options, value: &str) -> Outcome {
     let name = list.take("driver").unwrap_or_default();
     let known = options.network.device(&name, &mut list)?
         || options.sound.device(&name, &mut list)?
+        || options.display.device(&name, &mut list)?
         || entropy_device(options, &name)?;
     // Nothing refers to a device by its name.
     list.take("id");
     if known { list.finish() } else { refuse("there is no such device") }
+}
+
+fn object(options: &mut Options, value: &str) -> Outcome {
+    let mut list = OptionList::parse(value, Some("qom-type"));
+    match list.take("qom-type").as_deref() {
+        Some("secret") => options.display.secret(list),
+        _ => options.network.object(value),
+    }
 }
 
 fn entropy_device(options: &mut Options, name: &str) -> Result<bool, OptionError> {
@@ -201,9 +221,10 @@ fn entropy_device(options: &mut Options, name: &str) -> Result<bool, OptionError
     }
 }
 
-fn machine(_: &mut Options, value: &str) -> Outcome {
+fn machine(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("type"));
     expect(&mut list, "type", &["pc"])?;
+    options.display.usb |= list.switch("usb")? == Some(true);
     expect(&mut list, "accel", &["tcg"])?;
     list.finish()
 }
