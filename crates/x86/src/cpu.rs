@@ -14,6 +14,7 @@ use crate::system::paging;
 const POWER_ON_MXCSR: u32 = 0x1f80;
 const POWER_ON_PAT: u64 = 0x0007_0406_0007_0406;
 const FAST_STRINGS: u64 = 1;
+/// As firmware would leave every processor: a direct boot runs none.
 const MTRRS_ON_WRITE_BACK: u64 = 0x806;
 
 /// A state that no processor can be in.
@@ -32,7 +33,12 @@ pub struct BootSegments {
 impl Cpu {
     /// A processor after reset. All but the one whose `apic_id` is 0 wait for a start-up IPI.
     pub fn new(model: Model, apic_id: u8, processors: u8) -> Cpu {
-        let msrs = Msrs { pat: POWER_ON_PAT, misc_enable: FAST_STRINGS, ..Msrs::default() };
+        let msrs = Msrs {
+            pat: POWER_ON_PAT,
+            misc_enable: FAST_STRINGS,
+            mtrr_default_type: MTRRS_ON_WRITE_BACK,
+            ..Msrs::default()
+        };
         let mut cpu = Cpu {
             registers: Registers { mxcsr: POWER_ON_MXCSR, ..Registers::default() },
             system: System { model, apic_id, processors, msrs, cr0: cr0::CD | cr0::NW, ..System::default() },
@@ -111,7 +117,6 @@ impl Cpu {
         system.segments = [Segment::flat(segments.data, WRITABLE_DATA | BIG); 6];
         system.segments[SegmentName::Cs as usize] = Segment::flat(segments.code, READABLE_CODE | BIG);
         (system.gdtr, system.cr0, system.a20_masked) = (segments.gdtr, cr0::PE | cr0::ET, false);
-        system.msrs.mtrr_default_type = MTRRS_ON_WRITE_BACK;
         self.registers.rip = entry.into();
     }
 

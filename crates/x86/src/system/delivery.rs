@@ -138,7 +138,12 @@ pub(super) fn software_interrupt(exec: &mut Exec, instruction: &Instruction) -> 
     let entered = exec.enter_handler(Entry { vector, error_code: None, ip, flags, by_program });
     entered.map_err(|fault| if by_program { fault } else { fault.external() })?;
     // The handler starts with TF clear, and no single-step trap.
-    exec.system.debug.pending &= !dr6::BS;
+    let debug = &mut exec.system.debug;
+    debug.pending &= !dr6::BS;
+    if !by_program {
+        // INT1 also stands for the trap that a load of SS has put off. A second #DB would overwrite its frame.
+        debug.dr6 |= std::mem::take(&mut debug.pending);
+    }
     exec.core.observe(Event::Exception { vector: vector.into(), pc });
     Ok(())
 }

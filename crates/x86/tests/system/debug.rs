@@ -80,9 +80,12 @@ fn a_data_breakpoint_traps_after_the_access() {
 
 #[test]
 fn a_load_of_ss_defers_its_data_breakpoint() {
-    let guest = watching(DATA, ACCESS).then(code!(mov(ss, word_ptr(DATA)); nop()));
-    let end = guest.then(code!(nop())).run();
-    assert_eq!((end.trapped(), causes(&end)), ((DB, guest.cursor), 4));
+    let loaded = watching(DATA, ACCESS).then(code!(mov(ss, word_ptr(DATA))));
+    for guest in [loaded.then(code!(nop())), loaded.then(code!(int1()))] {
+        let end = guest.then(code!(nop())).run();
+        assert_eq!((end.trapped(), causes(&end)), ((DB, guest.cursor), 4));
+    }
+    assert_eq!(loaded.then(code!(int3())).run().trapped(), (DB, HANDLERS + u64::from(BP)));
 }
 
 #[test]
