@@ -34,7 +34,7 @@ impl Server<'_> {
 
     pub(super) fn write_registers(&self, number: Option<&str>, values: &str) -> Result<Reply> {
         let (registers, values, processor) = (self.registers(number)?, packet::bytes(values)?, self.general);
-        if values.len() != registers.iter().map(size).sum() {
+        if values.len() != registers.iter().map(size).sum::<usize>() {
             return Err(malformed());
         }
         self.write(move |machine| {
