@@ -94,7 +94,7 @@ pub(crate) fn serve(connection: Connection, manners: &Manners, seat: &Mutex<()>)
         physical: false,
         sstep: SSTEP_ALL,
         traps: Arc::default(),
-        monitor: Monitor { processor: 0, in_debugger: true },
+        monitor: Monitor { in_debugger: true, ..Monitor::default() },
         moving: None,
         last_halt: (Step(0), Halt { processor: 0, reason: Reason::Stepped }),
         single_steps: BTreeSet::new(),
