@@ -76,12 +76,19 @@ pub(crate) fn unary(op: UnaryOp, size: Size, a: u64, flags: &mut LazyFlags) -> u
     }
 }
 
-/// The low and high halves of a product.
-pub(crate) fn wide_mul(signed: bool, size: Size, a: u64, b: u64, flags: &mut LazyFlags) -> (u64, u64) {
+/// The low and high halves of a product, and whether the low one is not all of it.
+pub(crate) fn wide_mul(signed: bool, size: Size, a: u64, b: u64) -> (u64, u64, bool) {
     let widen = |value: u64| if signed { size.sign_extend(value) as u128 } else { u128::from(value & size.mask()) };
     let product = widen(a).wrapping_mul(widen(b));
-    flags.set(Source::Product, size, (product != widen(product as u64)).into(), 0);
-    (product as u64, (product >> size.bits()) as u64)
+    (product as u64, (product >> size.bits()) as u64, product != widen(product as u64))
+}
+
+pub(crate) fn quotient(signed: bool, size: Size, a: u64, b: u64) -> u64 {
+    match b & size.mask() {
+        0 => 0,
+        _ if signed => size.sign_extend(a).wrapping_div(size.sign_extend(b)) as u64,
+        b => (a & size.mask()) / b,
+    }
 }
 
 /// Quotient and remainder, unless the divisor is zero or the quotient does not fit.

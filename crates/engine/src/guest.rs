@@ -89,6 +89,17 @@ pub trait Guest {
     /// [`Core::read_table_entry`], so that the engine learns of changes to them.
     fn walk(&mut self, address: u64, access: Access, privilege: Privilege) -> Result<Mapping, Self::Fault>;
 
+    /// Can refuse an access that has been translated but not made. Every access to a watched page comes here.
+    fn before_unusual_access(
+        &mut self,
+        _address: u64,
+        _length: usize,
+        _: Access,
+        _: Privilege,
+    ) -> Result<(), Self::Fault> {
+        Ok(())
+    }
+
     /// Reads up to eight bytes at a physical address that is not RAM.
     fn read_device(&mut self, address: u64, bytes: usize) -> u64;
 

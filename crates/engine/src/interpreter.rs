@@ -2,7 +2,7 @@
 
 use crate::alu;
 use crate::core::{Leave, Registers};
-use crate::flags::{Source, carry_code};
+use crate::flags::{Flags, Source, carry_code};
 use crate::guest::{Guest, Trap};
 use crate::memory::GuestMemory;
 use crate::uop::{Address, Op, Operand, Reg, Size, Uop};
@@ -37,7 +37,8 @@ fn extend(value: u64, from: Size, signed: bool) -> u64 {
 /// Runs the ops of a block, or the rest of them, until it ends, the budget is spent or something asks to leave.
 /// Returns whether it ended in a jump.
 pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]) -> Result<bool, G::Fault> {
-    let mut update_address = 0;
+    // A change of mode ends the block.
+    let (mode, mut update_address) = (guest.core().mode, 0);
     for uop in uops {
         let registers = guest.core().registers_mut();
         let mut target = None;
@@ -51,13 +52,14 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
             Op::SetSecondByte { dst, src } => registers[dst] = registers[dst] & !0xff00 | (registers[src] & 0xff) << 8,
             Op::LoadAddress { dst, ref address, size } => registers.write(dst, size, registers.address(address)),
             Op::Load { dst, ref address, from, signed, size } => {
-                let address = registers.address(address);
-                let value = guest.load(address, from)?;
+                let (address, privilege) = (registers.address(address), address.privilege(mode));
+                let value = guest.load_as(privilege, address, from)?;
                 guest.core().registers_mut().write(dst, size, extend(value, from, signed));
             }
             Op::Store { ref address, src, size } => {
-                let (address, value) = (registers.address(address), registers.value(src));
-                guest.store(address, size, value)?;
+                let (privilege, value) = (address.privilege(mode), registers.value(src));
+                let address = registers.address(address);
+                guest.store_as(privilege, address, size, value)?;
             }
             Op::LoadForUpdate { dst, ref address, size } => {
                 update_address = registers.address(address);
@@ -88,8 +90,21 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
                     registers.write(dst, size, if highest { value.ilog2() } else { value.trailing_zeros() }.into());
                 }
             }
-            Op::WideMul { signed, size, low, high, by } => {
-                let product = alu::wide_mul(signed, size, registers[low], registers[by], &mut registers.flags);
+            Op::Quotient { signed, size, dst, a, b } => {
+                registers.write(dst, size, alu::quotient(signed, size, registers[a], registers[b]));
+            }
+            Op::CountLeadingZeros { size, dst, src } => {
+                registers[dst] = ((registers[src] & size.mask()).leading_zeros() + size.bits() - 64).into();
+            }
+            Op::ReplaceFlagsIfZero { test, flags } => {
+                let flags = if registers[test] as u8 == 0 { flags } else { registers.flags() };
+                registers.set_flags(flags.with(Flags::PARITY | Flags::HALF_CARRY, false));
+            }
+            Op::WideMul { signed, size, low, high, by, set_flags } => {
+                let product = alu::wide_mul(signed, size, registers[low], registers[by]);
+                if set_flags {
+                    registers.flags.set(Source::Product, size, product.2.into(), 0);
+                }
                 registers.write(low, size, product.0);
                 registers.write(high, size, product.1);
             }
@@ -126,6 +141,10 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
             Op::Jump { offset, .. } => target = Some(registers[Reg::PAGE].wrapping_add(offset as u64)),
             Op::Branch { condition, offset } => {
                 target = registers.flags.holds(condition).then(|| registers[Reg::PAGE].wrapping_add(offset as u64));
+            }
+            Op::BranchOnBits { a, size, bit, if_zero, offset } => {
+                let is_zero = registers[a] & bit.map_or(size.mask(), |bit| 1 << bit) == 0;
+                target = (is_zero == if_zero).then(|| registers[Reg::PAGE].wrapping_add(offset as u64));
             }
             Op::JumpTo { target: reg, .. } => target = Some(registers[reg]),
         }

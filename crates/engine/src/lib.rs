@@ -7,6 +7,7 @@
 mod alu;
 mod code;
 mod core;
+pub mod crc32;
 mod flags;
 mod guest;
 mod interpreter;

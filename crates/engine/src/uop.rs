@@ -4,7 +4,8 @@
 //! that a fault leaves it undone. And a write of one or two bytes keeps the rest of the register, while a write of four
 //! clears it.
 
-use crate::flags::Condition;
+use crate::flags::{Condition, Flags};
+use crate::guest::{Mode, Privilege};
 use crate::vector::VectorOp;
 
 /// A 64-bit slot of the register file.
@@ -16,7 +17,7 @@ impl Reg {
     pub const ZERO: Reg = Reg(0);
     /// The virtual address of the page in which the running block starts. Blocks hold no absolute address.
     pub const PAGE: Reg = Reg(1);
-    /// The fastest temporary. Its value does not outlive an instruction, a wide multiply or a divide.
+    /// The fastest temporary. Its value does not outlive an instruction, a wide multiply or any divide.
     pub const TEMP: Reg = Reg(2);
     /// Slots from here on are the front end's. The lower ones have shorter encodings.
     pub const FIRST_FREE: u8 = 3;
@@ -109,11 +110,22 @@ pub struct Address {
     pub scale: u8,
     pub width: Size,
     pub displacement: i32,
+    /// The access has user privilege, whatever the mode's. Only for [`Op::Load`] and [`Op::Store`].
+    pub as_user: bool,
 }
 
 impl Address {
     pub const fn at(base: Reg, displacement: i32, width: Size) -> Self {
-        Address { base, index: Reg::ZERO, scale: 0, width, displacement }
+        Address { base, index: Reg::ZERO, scale: 0, width, displacement, as_user: false }
+    }
+
+    pub const fn indexed(base: Reg, index: Reg, scale: u8, displacement: i32, width: Size) -> Self {
+        Address { index, scale, ..Address::at(base, displacement, width) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn privilege(&self, mode: Mode) -> Privilege {
+        if self.as_user { Privilege::User } else { mode.privilege }
     }
 }
 
@@ -188,9 +200,15 @@ pub enum Op {
     /// Finds the lowest or highest set bit, and sets the flags as a test of `src`. With none, `dst` stays whole.
     FindBit { highest: bool, size: Size, dst: Reg, src: Reg },
     /// `high:low = low * by`, four or eight bytes each, with the flags of [`AluOp::Mul`].
-    WideMul { signed: bool, size: Size, low: Reg, high: Reg, by: Reg },
+    WideMul { signed: bool, size: Size, low: Reg, high: Reg, by: Reg, set_flags: bool },
     /// Divides `high:low`, leaving the quotient in `low` and the remainder in `high`, or raises a divide trap.
     Divide { signed: bool, size: Size, low: Reg, high: Reg, by: Reg },
+    /// `a / b` in four or eight bytes. Dividing by zero gives zero, and an overflow wraps.
+    Quotient { signed: bool, size: Size, dst: Reg, a: Reg, b: Reg },
+    /// Four or eight bytes. Leaves the flags alone.
+    CountLeadingZeros { size: Size, dst: Reg, src: Reg },
+    /// Replaces the flags if the low byte of `test` is zero. Clears parity and half-carry either way.
+    ReplaceFlagsIfZero { test: Reg, flags: Flags },
     /// Writes one byte: 1 or 0.
     SetIf { condition: Condition, dst: Reg },
     /// Writes `src`, or else `dst`'s own value, to `dst`.
@@ -206,12 +224,14 @@ pub enum Op {
     /// Continues at this offset from [`Reg::PAGE`]. Like all jumps, it is the last op of its block.
     Jump { offset: i32, kind: JumpKind },
     Branch { condition: Condition, offset: i32 },
+    /// Branches on whether a register, or one bit of it, is zero. Leaves the flags alone.
+    BranchOnBits { a: Reg, size: Size, bit: Option<u8>, if_zero: bool, offset: i32 },
     JumpTo { target: Reg, kind: JumpKind },
 }
 
 impl Op {
     pub(crate) fn is_jump(&self) -> bool {
-        matches!(self, Op::Jump { .. } | Op::Branch { .. } | Op::JumpTo { .. })
+        matches!(self, Op::Jump { .. } | Op::Branch { .. } | Op::BranchOnBits { .. } | Op::JumpTo { .. })
     }
 }
 

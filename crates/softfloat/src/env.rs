@@ -78,6 +78,7 @@ pub enum Rounding {
     Down,
     Up,
     TowardZero,
+    NearestAway,
 }
 
 impl Rounding {

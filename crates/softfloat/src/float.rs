@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::format::{Format, INTEGER_BIT, QUIET_BIT, classify};
-use crate::{Class, Env, F32, F64, F80, Rounding, arithmetic, convert};
+use crate::{Class, Env, F16, F32, F64, F80, Rounding, arithmetic, convert};
 
 /// A floating-point format. `==` on its values compares bits; [`Float::compare_quiet`] compares numbers.
 pub trait Float: Format {
@@ -95,6 +95,11 @@ pub trait Float: Format {
         convert::from_integer(value < 0, value.unsigned_abs(), env)
     }
 
+    #[inline]
+    fn from_u64(value: u64, env: &mut Env) -> Self {
+        convert::from_integer(false, value, env)
+    }
+
     /// Like [`Float::to_i64`], in 16 bits.
     #[inline]
     fn to_i16(self, rounding: Rounding, env: &mut Env) -> i16 {
@@ -120,6 +125,7 @@ pub trait Float: Format {
     }
 }
 
+impl Float for F16 {}
 impl Float for F32 {}
 impl Float for F64 {}
 impl Float for F80 {}

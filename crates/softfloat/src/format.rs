@@ -1,6 +1,10 @@
-//! The three encodings, and the unpacked form in which all arithmetic is done.
+//! The encodings, and the unpacked form in which all arithmetic is done.
 
 use crate::{Env, Flags};
+
+/// The bits of an IEEE 754 binary16 number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct F16(pub u16);
 
 /// The bits of an IEEE 754 binary32 number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -88,6 +92,7 @@ macro_rules! interchange_format {
     };
 }
 
+interchange_format!(F16, u16, 11);
 interchange_format!(F32, u32, 24);
 interchange_format!(F64, u64, 53);
 

@@ -130,6 +130,7 @@ impl Rounded {
 pub(crate) fn rounds_up(rounding: Rounding, negative: bool, odd: bool, rest: u64) -> bool {
     match rounding {
         Rounding::NearestEven => rest | u64::from(odd) > 1 << 63,
+        Rounding::NearestAway => rest >= 1 << 63,
         Rounding::Down => negative && rest != 0,
         Rounding::Up => !negative && rest != 0,
         Rounding::TowardZero => false,

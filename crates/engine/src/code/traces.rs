@@ -59,7 +59,7 @@ impl<Call: Copy> CodeCache<Call> {
         let offset = match self.uops_of(block).last()?.op {
             Op::JumpTo { .. } | Op::Jump { kind: JumpKind::Call, .. } => return None,
             Op::Jump { offset, .. } => offset,
-            Op::Branch { offset, .. } if block.mostly_jumps() => offset,
+            Op::Branch { offset, .. } | Op::BranchOnBits { offset, .. } if block.mostly_jumps() => offset,
             _ => block.bytes.end.into(),
         };
         self.block_at(block.tag, offset.try_into().ok()?)

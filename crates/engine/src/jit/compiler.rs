@@ -91,7 +91,7 @@ impl Compiler<'_> {
             written(op).into_iter().flatten().for_each(|reg| self.release_register(reg));
         }
         match *op {
-            Op::Nop | Op::Jump { .. } | Op::Branch { .. } | Op::JumpTo { .. } => {}
+            Op::Nop | Op::Jump { .. } | Op::Branch { .. } | Op::BranchOnBits { .. } | Op::JumpTo { .. } => {}
             Op::Const { dst, value } => self.constant(dst, value),
             Op::Move { dst, src, size } => self.copy(dst, src, size),
             Op::Extend { dst, src, from, signed, size } => self.extend(dst, self.pins.place(src), from, signed, size),
@@ -113,7 +113,12 @@ impl Compiler<'_> {
             Op::Test { size, a, b } => self.compare(true, size, a, b),
             Op::TestBit { size, a, bit } => self.test_bit(size, a, bit),
             Op::FindBit { highest, size, dst, src } => self.find_bit(highest, size, dst, src),
-            Op::WideMul { signed, size, low, high, by } => self.wide_mul(signed, size, low, high, by),
+            Op::WideMul { signed, size, low, high, by, set_flags } => {
+                self.wide_mul(signed, size, low, high, by, set_flags)
+            }
+            Op::Quotient { signed, size, dst, a, b } => self.quotient(signed, size, dst, a, b),
+            Op::CountLeadingZeros { size, dst, src } => self.count_leading_zeros(size, dst, src),
+            Op::ReplaceFlagsIfZero { test, flags } => self.replace_flags_if_zero(test, flags),
             Op::Divide { signed, size, low, high, by } => self.divide(signed, size, low, high, by),
             Op::SetIf { condition, dst } => self.set_if(condition, dst),
             Op::MoveIf { condition, size, dst, src } => self.move_if(condition, size, dst, src),

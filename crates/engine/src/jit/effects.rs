@@ -16,9 +16,11 @@ pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
         | Op::Alu { dst, .. }
         | Op::Unary { dst, .. }
         | Op::FindBit { dst, .. }
+        | Op::CountLeadingZeros { dst, .. }
         | Op::SetIf { dst, .. }
         | Op::MoveIf { dst, .. } => [Some(dst), None, None],
         Op::WideMul { low, high, .. } | Op::Divide { low, high, .. } => [Some(low), Some(high), Some(Reg::TEMP)],
+        Op::Quotient { dst, .. } => [Some(dst), Some(Reg::TEMP), None],
         Op::Vector(op) => [op.integer_result(), None, None],
         _ => [None; 3],
     }
@@ -45,9 +47,9 @@ pub(super) fn sets_all_flags(op: &Op) -> bool {
         Op::Alu { op: AluOp::ShiftLeft | AluOp::ShiftRight | AluOp::ShiftRightSigned, size, b, set_flags, .. } => {
             set_flags && matches!(b, Operand::Imm(count) if count as u8 & count_mask(size) != 0)
         }
-        Op::Alu { set_flags, .. } => set_flags,
+        Op::Alu { set_flags, .. } | Op::WideMul { set_flags, .. } => set_flags,
         Op::Unary { op, .. } => op == UnaryOp::Negate,
-        Op::Compare { .. } | Op::Test { .. } | Op::FindBit { .. } | Op::WideMul { .. } => true,
+        Op::Compare { .. } | Op::Test { .. } | Op::FindBit { .. } | Op::ReplaceFlagsIfZero { .. } => true,
         Op::Vector(op) => op.sets_flags(),
         _ => false,
     }
@@ -71,6 +73,7 @@ pub(super) fn needs_flags(op: &Op) -> bool {
         | Op::Test { .. }
         | Op::TestBit { .. }
         | Op::FindBit { .. }
+        | Op::CountLeadingZeros { .. }
         | Op::WideMul { .. } => false,
         _ => true,
     }

@@ -69,11 +69,11 @@ impl Compiler<'_> {
             Op::JumpTo { target, kind } => return self.jump_to(target, kind, after),
             Op::Jump { offset, kind: JumpKind::Call } => return self.call(offset, after),
             Op::Jump { offset, .. } => offset,
-            Op::Branch { condition, offset } => {
+            Op::Branch { offset, .. } | Op::BranchOnBits { offset, .. } => {
+                let condition = self.test_for_branch(last);
                 let taken = next.map_or(block.mostly_jumps(), |next| i32::from(next) == offset);
                 let (leave_if, side, onward) =
                     if taken { (condition.opposite(), after, offset) } else { (condition, offset, after) };
-                self.prepare_condition(condition);
                 let branch = self.asm.jump_if(leave_if, 0);
                 self.side_exits.push(SideExit {
                     branch,
@@ -87,6 +87,26 @@ impl Compiler<'_> {
         };
         if next.is_none() {
             self.exit(onward);
+        }
+    }
+
+    /// Returns the condition on the host's flags under which a branch is taken.
+    fn test_for_branch(&mut self, branch: &Op) -> Condition {
+        match *branch {
+            Op::Branch { condition, .. } => {
+                self.prepare_condition(condition);
+                condition
+            }
+            Op::BranchOnBits { a, size, bit, if_zero, .. } => {
+                let place = self.pins.place(a);
+                self.host_flags = Flags::NONE;
+                match bit {
+                    Some(bit) => self.asm.bit_test(place, bit),
+                    None => self.asm.arith_immediate(Arith::Cmp, size, place, 1),
+                }
+                if if_zero == bit.is_none() { Condition::Below } else { Condition::AboveOrEqual }
+            }
+            _ => unreachable!("not a branch"),
         }
     }
 

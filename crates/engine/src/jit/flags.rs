@@ -1,6 +1,6 @@
 //! Emits the keeping of lazy flags, and their return to the host's flags for a reader.
 
-use super::asm::{Arith, Asm, RAX, Rm, Unary};
+use super::asm::{Arith, Asm, RAX, RCX, Rm, Unary};
 use super::compiler::Compiler;
 use super::frame::{CARRY_CODE, CARRY_IS_NEWER, COUNTER_CODE, FLAG_CODES, FLAG_VALUES};
 use super::recipe::{A, B, CARRY, COUNTER, Recipe};
@@ -155,7 +155,22 @@ impl Compiler<'_> {
 
     /// Makes the host's flags good for a condition. Uses RAX and RCX.
     pub fn prepare_condition(&mut self, condition: Condition) {
-        let needed = flags_read_by(condition);
+        self.prepare_flags(flags_read_by(condition));
+    }
+
+    pub fn replace_flags_if_zero(&mut self, test: Reg, flags: Flags) {
+        let kept = Flags::ALL.with(Flags::PARITY | Flags::HALF_CARRY, false);
+        self.prepare_flags(kept);
+        self.asm.capture_flags();
+        self.asm.constant(RCX, flags.0.into());
+        self.asm.arith_immediate(Arith::Cmp, Size::B1, self.pins.place(test), 0);
+        self.asm.move_if(Condition::Equal, Size::B4, RAX, RCX.into());
+        self.asm.arith_immediate(Arith::And, Size::B4, RAX, kept.0.into());
+        self.asm.store(Size::B8, FLAG_VALUES[A], RAX);
+        (self.recipe, self.host_flags) = (Recipe::of(Source::Bits, Size::B1, None, None), Flags::NONE);
+    }
+
+    fn prepare_flags(&mut self, needed: Flags) {
         if !self.host_flags.contains(needed) {
             self.host_flags = self.replay_recipe(needed).unwrap_or_else(|| {
                 self.flush_flags();

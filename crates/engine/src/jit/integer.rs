@@ -146,13 +146,13 @@ impl Compiler<'_> {
             Value::Place(place) => this.asm.imul(size, work, place),
             Value::Imm(value) => this.asm.imul_immediate(size, work, work.into(), value),
         });
-        self.host_flags = Flags::NONE;
-        if set_flags {
-            self.adopt_product_flags(size);
-        }
+        self.adopt_product_flags(size, set_flags);
     }
 
-    fn adopt_product_flags(&mut self, size: Size) {
+    fn adopt_product_flags(&mut self, size: Size, set_flags: bool) {
+        if !set_flags {
+            return self.host_flags = Flags::NONE;
+        }
         if self.flags_matter {
             self.asm.set_if(Condition::Overflow, FLAG_VALUES[A]);
         }
@@ -291,28 +291,58 @@ impl Compiler<'_> {
         self.host_flags = Flags::ZERO;
     }
 
-    pub fn wide_mul(&mut self, signed: bool, size: Size, low: Reg, high: Reg, by: Reg) {
+    pub fn wide_mul(&mut self, signed: bool, size: Size, low: Reg, high: Reg, by: Reg, set_flags: bool) {
         self.asm.load(size, RCX, self.pins.place(by));
         self.asm.load(size, RAX, self.pins.place(low));
         self.asm.unary(if signed { Unary::Imul } else { Unary::Mul }, size, RCX);
         self.commit(low, RAX, size);
         self.commit(high, RDX, size);
-        self.adopt_product_flags(size);
+        self.adopt_product_flags(size, set_flags);
+    }
+
+    pub fn count_leading_zeros(&mut self, size: Size, dst: Reg, src: Reg) {
+        let top_bit = size.bits() as i32 - 1;
+        self.host_flags = Flags::NONE;
+        self.asm.constant(RCX, 2 * top_bit as u64 + 1);
+        self.asm.bit_scan(true, size, RAX, self.pins.place(src));
+        self.asm.move_if(Condition::Equal, Size::B4, RAX, RCX.into());
+        self.asm.arith_immediate(Arith::Xor, Size::B4, RAX, top_bit);
+        self.commit(dst, RAX, size);
+    }
+
+    /// Loads a divisor into RCX, and bails out if it is 0 or -1.
+    fn load_harmless_divisor(&mut self, size: Size, by: Reg) {
+        self.host_flags = Flags::NONE;
+        self.asm.load(size, RCX, self.pins.place(by));
+        self.asm.lea(size, RAX, Rm::at(RCX, 1));
+        self.asm.arith_immediate(Arith::Cmp, size, RAX, 1);
+        self.bail_out_if(Condition::BelowOrEqual);
+    }
+
+    pub fn quotient(&mut self, signed: bool, size: Size, dst: Reg, a: Reg, b: Reg) {
+        self.load_harmless_divisor(size, b);
+        self.asm.load(size, RAX, self.pins.place(a));
+        if signed {
+            self.asm.load(size, RDX, RAX);
+            self.asm.shift(Shift::Sar, size, RDX, Some(size.bits() as u8 - 1));
+        } else {
+            self.asm.constant(RDX, 0);
+        }
+        self.asm.unary(if signed { Unary::Idiv } else { Unary::Div }, size, RCX);
+        self.commit(dst, RAX, size);
     }
 
     /// The host divides only where it surely cannot fault.
     pub fn divide(&mut self, signed: bool, size: Size, low: Reg, high: Reg, by: Reg) {
-        self.host_flags = Flags::NONE;
-        self.asm.load(size, RCX, self.pins.place(by));
         if signed {
-            self.asm.lea(size, RAX, Rm::at(RCX, 1));
-            self.asm.arith_immediate(Arith::Cmp, size, RAX, 1);
-            self.bail_out_if(Condition::BelowOrEqual);
+            self.load_harmless_divisor(size, by);
             self.asm.load(size, RAX, self.pins.place(low));
             self.asm.shift(Shift::Sar, size, RAX, Some(size.bits() as u8 - 1));
             self.asm.arith(Arith::Cmp, size, RAX, self.pins.place(high));
             self.bail_out_if(Condition::NotEqual);
         } else {
+            self.host_flags = Flags::NONE;
+            self.asm.load(size, RCX, self.pins.place(by));
             self.asm.arith(Arith::Cmp, size, RCX, self.pins.place(high));
             self.bail_out_if(Condition::BelowOrEqual);
         }

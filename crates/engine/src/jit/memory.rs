@@ -91,7 +91,7 @@ impl Compiler<'_> {
 
     /// Leaves the page's offset to the host's address in RCX, or takes the jump that it returns.
     fn look_up(&mut self, address: Address, bytes: usize, write: bool) -> Patch {
-        let tlb = frame::tlb(self.mode.privilege);
+        let tlb = frame::tlb(address.privilege(self.mode));
         self.compute_address(RAX, address, Size::B8);
         self.asm.load(Size::B4, RCX, RAX);
         self.asm.shift(Shift::Shr, Size::B4, RCX, Some(PAGE_SIZE.ilog2() as u8));

@@ -102,7 +102,7 @@ impl<G: Guest> Context<'_, G> {
         let core = self.guest.core();
         // The walk may take write tags away.
         core.hot.group_offsets = [0; _];
-        let (address, privilege) = (core.registers().address(&address), core.mode.privilege);
+        let (address, privilege) = (core.registers().address(&address), address.privilege(core.mode));
         address as usize % PAGE_SIZE + bytes <= PAGE_SIZE
             && fill_for(self.guest, privilege, address, if write { Access::Write } else { Access::Read }).is_ok()
             && self.guest.core().leave == Leave::No

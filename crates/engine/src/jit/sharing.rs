@@ -59,7 +59,7 @@ impl Group {
         let Address { base, index, width, displacement, .. } = self.origin;
         let moved = match *op {
             Op::Call { .. } => return false,
-            Op::Branch { .. } => {
+            Op::Branch { .. } | Op::BranchOnBits { .. } => {
                 self.branched = true;
                 return true;
             }

@@ -72,6 +72,7 @@ fn locate<G: Guest + ?Sized>(
         let next = if next == 1 << 32 { guest.core().mode.wrap(next) } else { next };
         parts[1] = Some((next, length - first, fill_for(guest, privilege, next, access)?));
     }
+    guest.before_unusual_access(address, length, access, privilege)?;
     Ok(parts)
 }
 
@@ -127,10 +128,14 @@ fn write_slowly<G: Guest + ?Sized>(
 }
 
 #[inline(always)]
-fn load<G: Guest + ?Sized>(guest: &mut G, address: u64, size: Size, access: Access) -> Result<u64, G::Fault> {
-    let core = guest.core();
-    let privilege = core.mode.privilege;
-    if let Some(host) = core.hit(privilege, address, 8, access == Access::Write) {
+fn load<G: Guest + ?Sized>(
+    guest: &mut G,
+    privilege: Privilege,
+    address: u64,
+    size: Size,
+    access: Access,
+) -> Result<u64, G::Fault> {
+    if let Some(host) = guest.core().hit(privilege, address, 8, access == Access::Write) {
         // SAFETY: a hit means that eight bytes at `host` lie in a page of guest RAM.
         return Ok(u64::from_le(unsafe { host.cast::<u64>().read_unaligned() }) & size.mask());
     }
@@ -147,23 +152,36 @@ fn load<G: Guest + ?Sized>(guest: &mut G, address: u64, size: Size, access: Acce
 pub trait GuestMemory: Guest {
     #[inline(always)]
     fn load(&mut self, address: u64, size: Size) -> Result<u64, Self::Fault> {
-        load(self, address, size, Access::Read)
+        let privilege = self.core().mode.privilege;
+        self.load_as(privilege, address, size)
+    }
+
+    #[inline(always)]
+    fn load_as(&mut self, privilege: Privilege, address: u64, size: Size) -> Result<u64, Self::Fault> {
+        load(self, privilege, address, size, Access::Read)
     }
 
     /// A load that faults wherever a store would.
     #[inline(always)]
     fn load_for_update(&mut self, address: u64, size: Size) -> Result<u64, Self::Fault> {
-        load(self, address, size, Access::Write)
+        let privilege = self.core().mode.privilege;
+        load(self, privilege, address, size, Access::Write)
     }
 
     #[inline(always)]
     fn store(&mut self, address: u64, size: Size, value: u64) -> Result<(), Self::Fault> {
+        let privilege = self.core().mode.privilege;
+        self.store_as(privilege, address, size, value)
+    }
+
+    #[inline(always)]
+    fn store_as(&mut self, privilege: Privilege, address: u64, size: Size, value: u64) -> Result<(), Self::Fault> {
         let bytes = value.to_le_bytes();
         match size {
-            Size::B1 => self.write(address, &bytes[..1]),
-            Size::B2 => self.write(address, &bytes[..2]),
-            Size::B4 => self.write(address, &bytes[..4]),
-            Size::B8 => self.write(address, &bytes),
+            Size::B1 => self.write_as(privilege, address, &bytes[..1]),
+            Size::B2 => self.write_as(privilege, address, &bytes[..2]),
+            Size::B4 => self.write_as(privilege, address, &bytes[..4]),
+            Size::B8 => self.write_as(privilege, address, &bytes),
         }
     }
 

@@ -19,8 +19,10 @@ const CODE_PATIENCE: u32 = 4096;
 /// The virtual addresses that a page table maps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TableSpan {
-    /// The table at the top.
+    /// The table at the top, of the lower half at least.
     Root,
+    /// Any other table. A change to it empties the TLB.
+    Anywhere,
     /// A table that fills its page, whose entries map `1 << shift` bytes each from `start` on.
     Range { start: u64, shift: u8 },
 }
@@ -29,9 +31,7 @@ pub enum TableSpan {
 enum TableUse {
     #[default]
     None,
-    Single(TableSpan),
-    /// It maps several ranges.
-    Shared,
+    Maps(TableSpan),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -119,10 +119,10 @@ impl Core {
         let table = match self.table_use(page) {
             TableUse::None => {
                 self.revoke_writers(page);
-                TableUse::Single(span)
+                TableUse::Maps(span)
             }
-            same if same == TableUse::Single(span) => same,
-            _ => TableUse::Shared,
+            same if same == TableUse::Maps(span) => same,
+            _ => TableUse::Maps(TableSpan::Anywhere),
         };
         let table_generation = self.generation_of(table);
         let used = &mut self.memory.uses[page];
@@ -149,10 +149,10 @@ impl Core {
     #[inline]
     fn generation_of(&self, table: TableUse) -> u64 {
         self.tlb.generation[match table {
-            TableUse::Single(TableSpan::Range { start, .. }) => self.tlb.half_of(start),
-            TableUse::Single(TableSpan::Root) => 0,
+            TableUse::Maps(TableSpan::Range { start, .. }) => self.tlb.half_of(start),
+            TableUse::Maps(TableSpan::Root) => 0,
             // The upper half is never emptied without the lower.
-            TableUse::Shared | TableUse::None => 1,
+            TableUse::Maps(TableSpan::Anywhere) | TableUse::None => 1,
         }]
     }
 
@@ -171,8 +171,8 @@ impl Core {
         let (entry_bytes, abandoned) = (usize::from(used.entry_bytes), used.writes_since_walk > TABLE_PATIENCE);
         let range = match table {
             TableUse::None => return,
-            TableUse::Single(TableSpan::Range { start, shift }) => Some((start, shift)),
-            TableUse::Single(TableSpan::Root) | TableUse::Shared => None,
+            TableUse::Maps(TableSpan::Range { start, shift }) => Some((start, shift)),
+            TableUse::Maps(_) => None,
         };
         if abandoned && let Some((start, shift)) = range {
             used.table = TableUse::None;

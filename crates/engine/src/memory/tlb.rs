@@ -78,6 +78,8 @@ impl SlotId {
 pub(crate) struct Tlb {
     /// Addresses from here on are the upper half, which can outlive a change of address space.
     upper_half: u64,
+    /// The bits of an address that are not a tag.
+    untagged: u64,
     /// By half.
     filled: [Vec<SlotId>; 2],
     /// By half: how often it has been emptied.
@@ -91,6 +93,7 @@ impl Default for Tlb {
     fn default() -> Self {
         Tlb {
             upper_half: 1 << 63,
+            untagged: u64::MAX,
             filled: Default::default(),
             generation: [1; 2],
             writable: Vec::new(),
@@ -102,7 +105,7 @@ impl Default for Tlb {
 impl Tlb {
     #[inline]
     pub fn half_of(&self, address: u64) -> usize {
-        usize::from(address >= self.upper_half)
+        usize::from(address & self.untagged >= self.upper_half)
     }
 }
 
@@ -127,6 +130,12 @@ impl Core {
             self.flush_tlb();
             self.tlb.upper_half = start;
         }
+    }
+
+    /// For walks that may ignore the top bits of an address: the highest of the others then tells the halves apart.
+    pub fn set_tag_bits(&mut self, bits: u32) {
+        self.tlb.untagged = u64::MAX >> bits;
+        self.set_upper_half(1 << (63 - bits));
     }
 
     /// Changes whenever the upper half's translations are all forgotten.
@@ -185,7 +194,8 @@ impl Core {
         let host = self.memory.ram.start() as u64 + (ram_page * PAGE_SIZE) as u64;
         let tables = &mut self.hot.tlb[privilege as usize];
         if tables.read[slot] != page {
-            self.tlb.filled[usize::from(address >= self.tlb.upper_half)].push(id);
+            let half = self.tlb.half_of(address);
+            self.tlb.filled[half].push(id);
         }
         tables.host[slot] = host.wrapping_sub(page);
         tables.read[slot] = if readable { page } else { TlbTables::no_tag(slot) };
@@ -207,7 +217,8 @@ impl Core {
     pub(crate) fn fill_code(&mut self, pc: u64, tag: u32) {
         let privilege = self.mode.privilege;
         self.hot.tlb[privilege as usize].code[slot_of(pc)] = u64::from(tag).wrapping_sub(page_of(pc));
-        self.tlb.filled[usize::from(pc >= self.tlb.upper_half)].push(SlotId::new(privilege, pc));
+        let half = self.tlb.half_of(pc);
+        self.tlb.filled[half].push(SlotId::new(privilege, pc));
         self.tlb.code_filled[privilege as usize].push(slot_of(pc) as u32);
     }
 

@@ -92,7 +92,7 @@ impl Run {
     fn start_round(&mut self, round: u64) {
         let (mut place, mut random) = (Random(self.seed ^ (round % 5) << 32), Random(self.seed ^ round << 40));
         let core = &mut self.engine.core;
-        core.pc = place.instruction() + if round % 7 == 0 { RAM_PAGES * PAGE } else { 0 };
+        core.pc = place.instruction() + if round.is_multiple_of(7) { RAM_PAGES * PAGE } else { 0 };
         for pointer in POINTERS {
             core.registers_mut()[Reg(pointer)] = match random.below(24) {
                 0 => core.pc + random.below(200),
@@ -107,7 +107,7 @@ impl Run {
     fn run_to(&mut self, end: u64) {
         while self.engine.core.steps() < end {
             let steps = self.engine.core.steps();
-            if steps % ROUND == 0 {
+            if steps.is_multiple_of(ROUND) {
                 self.start_round(steps / ROUND);
             }
             let Engine { core, code } = &mut self.engine;

@@ -145,7 +145,16 @@ fn lower(mut f: Fields, block: &mut BlockBuilder<Routine>) {
     let next = i32::from(offset) + INSTRUCTION_BYTES as i32;
     let (kind, dst) = (f.byte(), f.dst());
     let ops = match kind {
-        0..40 => vec![f.alu(dst, dst)],
+        0..30 => vec![f.alu(dst, dst)],
+        30..32 => vec![Op::Quotient { signed: f.byte() > 127, size: f.wide(), dst, a: f.src(), b: f.src() }],
+        32..34 => vec![Op::CountLeadingZeros { size: f.wide(), dst, src: f.src() }],
+        34..36 => vec![Op::ReplaceFlagsIfZero { test: dst, flags: f.pick(&[Flags::ZERO, Flags::CARRY, Flags::ALL]) }],
+        36..39 => {
+            let (size, bit) = (f.wide(), f.byte());
+            let bit = (bit < 128).then_some(bit % 64);
+            vec![Op::BranchOnBits { a: f.src(), size, bit, if_zero: f.byte() > 127, offset: f.target(offset) }]
+        }
+        39 => vec![Op::Store { address: Address { as_user: true, ..f.address() }, src: f.operand(), size: f.size() }],
         40..50 => {
             let a = f.src();
             vec![f.alu(dst, a)]
@@ -155,7 +164,14 @@ fn lower(mut f: Fields, block: &mut BlockBuilder<Routine>) {
         74..80 => vec![Op::Test { size: f.size(), a: f.src(), b: f.operand() }],
         80..85 => vec![Op::TestBit { size: f.size().max(Size::B2), a: f.src(), bit: f.operand() }],
         85..88 => vec![Op::FindBit { highest: f.byte() > 127, size: f.size().max(Size::B2), dst, src: f.src() }],
-        88..91 => vec![Op::WideMul { signed: f.byte() > 127, size: f.wide(), low: dst, high: f.dst(), by: f.src() }],
+        88..91 => vec![Op::WideMul {
+            signed: f.byte() > 127,
+            size: f.wide(),
+            low: dst,
+            high: f.dst(),
+            by: f.src(),
+            set_flags: kind > 88,
+        }],
         91..94 => vec![Op::Divide { signed: f.byte() > 127, size: f.wide(), low: dst, high: f.dst(), by: f.src() }],
         94..102 => vec![Op::SetIf { condition: f.condition(), dst }],
         102..110 => vec![Op::MoveIf { condition: f.condition(), size: f.size().max(Size::B2), dst, src: f.src() }],

@@ -95,21 +95,8 @@ pub(super) fn population_count(exec: &mut Exec, instruction: &Instruction) -> Re
     exec.write_operand(instruction, 0, value.count_ones().into())
 }
 
-const CRC32C_TABLE: [u32; 256] = {
-    const REFLECTED_POLYNOMIAL: u32 = 0x82f6_3b78;
-    let mut table = [0; 256];
-    let mut step = 0;
-    while step < 256 * 8 {
-        let crc = if step % 8 == 0 { step as u32 / 8 } else { table[step / 8] };
-        table[step / 8] = (crc >> 1) ^ ((crc & 1) * REFLECTED_POLYNOMIAL);
-        step += 1;
-    }
-    table
-};
-
 pub(super) fn crc32(exec: &mut Exec, instruction: &Instruction) -> Result {
     let (start, data) = (exec.read_operand(instruction, 0)? as u32, exec.read_operand(instruction, 1)?.to_le_bytes());
-    let bytes = data.into_iter().take(operand_size(instruction, 1).bytes());
-    let crc = bytes.fold(start, |crc, byte| crc >> 8 ^ CRC32C_TABLE[usize::from(crc as u8 ^ byte)]);
+    let crc = retake_engine::crc32::CASTAGNOLI.update(start, &data[..operand_size(instruction, 1).bytes()]);
     exec.write_operand(instruction, 0, crc.into())
 }

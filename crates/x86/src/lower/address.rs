@@ -24,10 +24,10 @@ impl Lowering<'_, '_> {
         if width == Size::B8 && i32::try_from(displacement as i64).is_err() {
             // Only absolute and IP-relative operands reach this far, and they have no index.
             self.emit(Op::Const { dst: ADDRESS, value: displacement });
-            return Address { base, index: ADDRESS, scale: 0, width, displacement: 0 };
+            return Address::indexed(base, ADDRESS, 0, 0, width);
         }
         let scale = instruction.memory_index_scale().trailing_zeros() as u8;
-        Address { base, index, scale, width, displacement: displacement as i32 }
+        Address::indexed(base, index, scale, displacement as i32, width)
     }
 
     /// The linear address of the memory operand. It may use the slots `ADDRESS` and `ADDRESS_END`, and no others.
@@ -68,7 +68,7 @@ impl Lowering<'_, '_> {
             self.emit(Op::LoadAddress { dst: ADDRESS_END, address: beyond, size: Size::B8 });
             self.emit(Op::TrapIfBelow { a: end, b: ADDRESS_END, code });
         }
-        Address { base: ADDRESS, index: slots.base, scale: 0, width, displacement: 0 }
+        Address::indexed(ADDRESS, slots.base, 0, 0, width)
     }
 
     fn check_alignment(&mut self, linear: Address, alignment: usize) -> Address {

@@ -43,7 +43,7 @@ impl Lowering<'_, '_> {
                 let (size, by, signed) =
                     (self.size(0), self.read_to_slot(0, Reg::TEMP), matches!(mnemonic, Imul | Idiv));
                 self.emit(match mnemonic {
-                    Mul | Imul => Op::WideMul { signed, size, low: RAX, high: RDX, by },
+                    Mul | Imul => Op::WideMul { signed, size, low: RAX, high: RDX, by, set_flags: true },
                     _ => Op::Divide { signed, size, low: RAX, high: RDX, by },
                 });
             }
@@ -136,8 +136,7 @@ impl Lowering<'_, '_> {
         self.emit(Op::Extend { dst: ADDRESS_END, src, from: size, signed: true, size: Size::B8 });
         let words = Operand::Imm(size.bits().ilog2() as i32);
         self.compute(AluOp::ShiftRightSigned, Size::B8, ADDRESS_END, ADDRESS_END, words);
-        let word =
-            Address { base: ADDRESS, index: ADDRESS_END, scale: size as u8, width: offset.width, displacement: 0 };
+        let word = Address::indexed(ADDRESS, ADDRESS_END, size as u8, 0, offset.width);
         self.emit(Op::LoadAddress { dst: ADDRESS, address: word, size: Size::B8 });
         self.operand_at(Address::at(ADDRESS, 0, offset.width), access)
     }

@@ -137,12 +137,13 @@ fn float(op: FloatOp, format: Format, scalar: bool) -> Option<Encoding> {
         (FloatOp::Sqrt, _) => form(0x51),
         (FloatOp::Compare { predicate, negated }, _) => form(0xc2).with(predicate as u8 | u8::from(negated) << 2),
         (FloatOp::Round { rounding, report_inexact }, _) => {
-            let rule = rounding.map_or(ROUND_BY_MXCSR, |rounding| match rounding {
-                Rounding::NearestEven => 0,
-                Rounding::Down => 1,
-                Rounding::Up => 2,
-                Rounding::TowardZero => 3,
-            });
+            let rule = rounding.map_or(Some(ROUND_BY_MXCSR), |rounding| match rounding {
+                Rounding::NearestAway => None,
+                Rounding::NearestEven => Some(0),
+                Rounding::Down => Some(1),
+                Rounding::Up => Some(2),
+                Rounding::TowardZero => Some(3),
+            })?;
             packed(0x3a08 + 2 * u16::from(scalar) + format as u16).with(rule | u8::from(!report_inexact) << 3)
         }
         _ if scalar => return None,
