@@ -1,0 +1,52 @@
+//! Where the registers live in the engine's register file.
+
+use retake_engine::uop::{Reg, VectorReg};
+
+const fn slot(number: u32) -> Reg {
+    Reg(Reg::FIRST_FREE + number as u8)
+}
+
+/// Temporaries besides [`Reg::TEMP`].
+pub(crate) const TEMP2: Reg = slot(0);
+pub(crate) const TEMP3: Reg = slot(1);
+/// Always all ones.
+pub(crate) const ONES: Reg = slot(2);
+
+/// X0 to X30, and as 31 the current stack pointer.
+pub(crate) const fn x_or_sp(number: u32) -> Reg {
+    slot(3 + number)
+}
+
+pub(crate) const LINK: Reg = x_or_sp(30);
+pub(crate) const SP: Reg = x_or_sp(31);
+
+/// A register to read, where 31 is the zero register.
+pub(crate) const fn x(number: u32) -> Reg {
+    if number == 31 { Reg::ZERO } else { x_or_sp(number) }
+}
+
+/// A register to write, where 31 is the zero register.
+pub(crate) const fn x_target(number: u32) -> Reg {
+    if number == 31 { slot(35) } else { x_or_sp(number) }
+}
+
+/// The address whose alignment is being checked.
+pub(crate) const ADDRESS: Reg = slot(36);
+/// SP_EL0 and SP_EL1. The current one is in [`SP`], and stale here.
+pub(crate) const BANKED_SP: [Reg; 2] = [slot(37), slot(38)];
+/// PSTATE's mask bits, in their places.
+pub(crate) const DAIF: Reg = slot(39);
+
+/// The system register with this number in [`crate::state::Controls`].
+pub(crate) const fn control(number: usize) -> Reg {
+    slot(40 + number as u32)
+}
+
+pub(crate) const HOT: &[Reg] = &[x(0), x(1), x(2), SP, x(3), x(19), x(20), x(4), x(21), x(5)];
+
+pub(crate) const fn v(number: u32) -> VectorReg {
+    VectorReg(number as u8 % 32)
+}
+
+/// Never written.
+pub(crate) const ZERO_VECTOR: VectorReg = VectorReg(32);
