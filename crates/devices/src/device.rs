@@ -1,5 +1,6 @@
 //! How a chip plugs into a board.
 
+use crate::disk::Disk;
 use crate::pci::{ConfigSpace, Identity};
 use crate::{Output, Time};
 
@@ -79,6 +80,9 @@ pub trait Context {
 
     /// This PCI function's configuration space, which the board keeps and saves.
     fn config(&mut self) -> &mut ConfigSpace;
+
+    /// The machine's drive of this number, which the device was built with.
+    fn disk(&mut self, drive: u8) -> &mut dyn Disk;
 
     /// The next value of the machine's own generator.
     fn random(&mut self) -> u64;

@@ -5,6 +5,7 @@
 
 mod backend;
 mod console;
+pub mod disk;
 mod inbox;
 pub mod keys;
 pub mod network;

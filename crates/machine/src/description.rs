@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NetworkCard, Time};
+use crate::{DriveDescription, NetworkCard, Time};
 
 /// The newest behaviour. Any change that a guest can see raises it.
 pub const REVISION: u32 = 1;
@@ -57,6 +57,7 @@ pub struct Description {
     pub schedule_seed: u64,
     /// Makes the turns erratic, to provoke races.
     pub chaos: bool,
+    pub drives: Vec<DriveDescription>,
 }
 
 impl Default for Description {
@@ -83,6 +84,7 @@ impl Default for Description {
             firmware_console: false,
             schedule_seed: 0,
             chaos: false,
+            drives: vec![DriveDescription::usual_cd()],
         }
     }
 }

@@ -9,6 +9,9 @@ pub enum Error {
     Kernel(String),
     #[error("{0}")]
     Firmware(String),
+    /// The host cannot read or write a disk.
+    #[error("{0}")]
+    Disk(String),
     #[error("too little memory: this guest needs at least {needed_mib} MiB to start, and has {memory_mib} MiB")]
     TooLittleMemory { needed_mib: u64, memory_mib: u32 },
     #[error("the kernel's command line has {length} bytes, and this kernel takes at most {limit}")]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::{Medium, Time};
 
 /// Something from outside. Applying one is a step, and one for a device that the machine lacks does nothing else.
 ///
@@ -71,6 +71,11 @@ pub enum Input {
     /// Changes what a step costs, within [`Machine::STEP_COSTS`](crate::Machine::STEP_COSTS).
     StepCost {
         cost: Time,
+    },
+    /// Puts a medium into a CD or floppy drive, by its place in the description, or takes it out. Its overlay goes.
+    ChangeMedium {
+        drive: u8,
+        medium: Option<Medium>,
     },
     Reset,
     PowerButton,

@@ -5,6 +5,7 @@
 
 mod clock;
 mod description;
+mod drive;
 mod entropy;
 mod error;
 mod hash;
@@ -22,6 +23,7 @@ mod step;
 mod x86;
 
 pub use description::{Architecture, Board, BootImages, Description, REVISION};
+pub use drive::{Attachment, BaseRead, DriveDescription, DriveHost, DriveStatus};
 pub use error::Error;
 pub use input::Input;
 pub use inspect::{InstructionKind, Place, Register};
@@ -29,6 +31,7 @@ pub use machine::{Machine, Shutdown, Stop};
 pub use retake_devices::network::{NetworkCard, NetworkModel};
 pub use retake_devices::usb::TABLET_MAX;
 pub use retake_devices::vga::Picture;
+pub use retake_devices::disk::{Medium, SECTOR};
 pub use retake_devices::{Output, Time};
 pub use retake_engine::{AddressKind, Epoch, Event, EventKind, PAGE_SIZE, Statistics, Tier, Watch};
 pub use screen::Pointer;

@@ -1,5 +1,6 @@
 //! The machine as its users see it.
 
+use std::borrow::Cow;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ pub enum Stop {
     /// The next step is an idle wait, until the next timer if there is one. Take it whole with [`Machine::wait`], or
     /// cut it short with [`Input::Wake`].
     Idle { deadline: Option<Time> },
-    /// Output has piled up, or the machine was reset: call [`Machine::take_output`].
+    /// Output or disk traffic has piled up, or the machine was reset: call [`Machine::take_output`].
     Output,
     /// Only [`Input::Reset`] makes it run again.
     Shutdown(Shutdown),
@@ -28,6 +29,8 @@ pub enum Stop {
     Breakpoint,
     /// The last step did something that is observed. Nothing runs until [`Machine::take_events`] is called.
     Event,
+    /// The host failed a disk: see [`Machine::take_host_error`]. Running again tries again.
+    HostError,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -147,7 +150,8 @@ impl Machine {
         }
     }
 
-    /// The number of pages: RAM first, then the memory of firmware and devices.
+    /// The number of pages of memory: RAM first, then that of firmware and devices. The pages of the drives' overlays
+    /// have scattered numbers past these, below 2^32, and are zero until they are written.
     pub fn page_count(&self) -> usize {
         self.pc.engine.core.ram().len() / PAGE_SIZE
     }
@@ -157,10 +161,15 @@ impl Machine {
         &self.pc.engine.core.ram().as_chunks().0[index]
     }
 
-    /// Sets a page, which counts as a write unless it already holds `data`.
+    /// Any page, of memory or of an overlay.
+    pub fn read_page(&self, index: usize) -> Result<Cow<'_, Page>, Error> {
+        if index < self.page_count() { Ok(Cow::Borrowed(self.page(index))) } else { self.drives().read_page(index) }
+    }
+
+    /// Sets a page, which counts as a write unless it already holds `data`. An overlay takes its pages in order.
     pub fn restore_page(&mut self, index: usize, data: &Page) -> Result<(), Error> {
         if index >= self.page_count() {
-            return Err(invalid("ram", format!("there is no page {index}")));
+            return self.drives_mut().restore_page(index, data);
         }
         if self.page(index) != data {
             self.pc.engine.core.write_ram(index * PAGE_SIZE, data);
@@ -170,18 +179,21 @@ impl Machine {
 
     /// Marks this moment, for [`pages_written_since`](Self::pages_written_since). Any number of marks can be held.
     pub fn new_epoch(&mut self) -> Epoch {
-        self.pc.engine.core.end_epoch()
+        let ended = self.pc.engine.core.end_epoch();
+        self.drives_mut().begin_epoch(ended);
+        ended
     }
 
     /// The pages written after the mark, in order.
     pub fn pages_written_since(&self, epoch: Epoch) -> Vec<usize> {
-        self.pc.engine.core.pages_written_since(epoch).collect()
+        self.pc.engine.core.pages_written_since(epoch).chain(self.drives().pages_written_since(epoch)).collect()
     }
 
     /// Hashes the state, at the cost of the pages written since the last call.
     pub fn hash(&mut self) -> StateHash {
         let mut hashes = StateHash::default();
         hashes.parts.insert("ram".into(), self.page_hashes.update(&mut self.pc.engine.core));
+        hashes.parts.extend(self.drives().hashes());
         self.pc.visit_parts(&mut |name, part| {
             hashes.parts.insert(name.into(), hash::canonical(&part.to_value()));
         });

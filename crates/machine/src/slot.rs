@@ -3,12 +3,14 @@
 use std::any::Any;
 use std::ops::Range;
 
+use retake_devices::disk::Disk;
 use retake_devices::pci::{self, ConfigSpace, Identity};
 use retake_devices::{Context, Device, Signal};
 use retake_engine::Core;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::drive::Drives;
 use crate::entropy::Entropy;
 use crate::outbox::Outbox;
 use crate::state::{Part, invalid};
@@ -93,6 +95,7 @@ pub enum Effect {
 pub struct Shared {
     pub entropy: Entropy,
     pub outbox: Outbox,
+    pub drives: Drives,
     pub effects: Vec<Effect>,
 }
 
@@ -215,6 +218,10 @@ impl Context for SlotContext<'_> {
 
     fn config(&mut self) -> &mut ConfigSpace {
         self.config
+    }
+
+    fn disk(&mut self, drive: u8) -> &mut dyn Disk {
+        self.shared.drives.touch(drive)
     }
 
     fn random(&mut self) -> u64 {

@@ -3,6 +3,7 @@
 //! A kind of device implements [`VirtioDevice`] and reaches its queues through a [`Link`]. A transport such as
 //! [`VirtioPci`] wraps it and maps registers onto a [`Common`]. Queues are split rings; packed ones are not offered.
 
+mod block;
 mod chain;
 mod pci;
 mod queue;
@@ -10,6 +11,7 @@ mod rng;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::block::VirtioBlock;
 pub use self::chain::Chain;
 pub use self::pci::VirtioPci;
 use self::queue::{Broken, Queue};
@@ -47,7 +49,7 @@ pub trait VirtioDevice: Send {
     }
 
     /// Forgets all requests.
-    fn reset(&mut self) {}
+    fn reset(&mut self, _link: &mut Link) {}
 
     /// The driver has made buffers available in `queue`, or has just become ready.
     fn notified(&mut self, link: &mut Link, queue: usize);
@@ -117,7 +119,7 @@ impl Common {
     fn set_status<D: VirtioDevice>(&mut self, context: &mut dyn Context, device: &mut D, mut status: u8) {
         if status == 0 {
             *self = Common::new::<D>();
-            return device.reset();
+            return device.reset(&mut Link::new(context, self));
         }
         if self.driver_features & !offered_features(device) != 0 {
             status &= !STATUS_FEATURES_OK;

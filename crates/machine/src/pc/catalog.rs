@@ -16,7 +16,7 @@ use retake_devices::usb::Uhci;
 use retake_devices::vga::Vga;
 use retake_devices::virtio::{VirtioPci, VirtioRng};
 
-use super::firmware;
+use super::{firmware, storage};
 use super::layout::Layout;
 use crate::slot::{PciFunction, Plugged, Slot, Wiring};
 use crate::{BootImages, Description, Error, PAGE_SIZE, Time};
@@ -65,6 +65,7 @@ pub fn devices(description: &Description, images: &BootImages, layout: &Layout) 
     if description.virtio_rng {
         slots.plug_pci("virtio-rng", None, VirtioPci::new(VirtioRng::default()))?;
     }
+    storage::plug(&mut slots, description)?;
 
     // This one describes the others, so it comes last.
     if images.kernel.is_empty() {
@@ -78,14 +79,14 @@ pub fn vga(slots: &[Slot]) -> Option<&PciFunction> {
     slots.iter().filter_map(|slot| slot.pci.as_ref()).find(|function| function.identity.class == CLASS_VGA)
 }
 
-struct Slots {
+pub struct Slots {
     slots: Vec<Slot>,
     memory_end: usize,
 }
 
 impl Slots {
     /// Adds a device with fixed addresses. `name` is that of its part of the state.
-    fn plug(&mut self, name: &str, device: impl Plugged) -> &mut Slot {
+    pub fn plug(&mut self, name: &str, device: impl Plugged) -> &mut Slot {
         let start = self.memory_end;
         self.memory_end += (device.memory_size() as usize).next_multiple_of(PAGE_SIZE);
         self.slots.push_mut(Slot {
@@ -99,7 +100,7 @@ impl Slots {
     }
 
     /// Adds a PCI function at a device and function number, or else as a card in the first free slot.
-    fn plug_pci(&mut self, name: &str, at: Option<(u8, u8)>, device: impl Plugged) -> Result<(), Error> {
+    pub fn plug_pci(&mut self, name: &str, at: Option<(u8, u8)>, device: impl Plugged) -> Result<(), Error> {
         let functions = || self.slots.iter().filter_map(|slot| slot.pci.as_ref());
         let free = |number: &u8| functions().all(|function| function.address / 8 != *number);
         let (number, function) = at

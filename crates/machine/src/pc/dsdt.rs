@@ -6,12 +6,13 @@ use acpi_tables::aml::{
     Package, Path, ResourceTemplate, Return, Scope, Store,
 };
 use acpi_tables::{Aml, AmlSink};
-use retake_devices::{acpi_pm, chipset, hpet, i8042, rtc, uart};
+use retake_devices::{acpi_pm, chipset, floppy, hpet, i8042, rtc, uart};
 
 use super::acpi::bytes_of;
 use super::catalog::PIIX;
 use super::layout::{Layout, OPTION_ROMS, PCI_HOLE_END, VGA_WINDOW};
 use super::pci_host::{CONFIG_ADDRESS, CONFIG_DATA_END, pirq};
+use super::storage;
 use crate::Description;
 use crate::slot::Slot;
 
@@ -126,7 +127,15 @@ fn isa_bridge(description: &Description) -> Encoded {
         let resources = resources(&[&ports(base, 8), &isa_irq(irq)]);
         device(&format!("COM{number}"), "PNP0501", &[&name("_UID", &number), &resources])
     }));
-    all([Device::new("ISA_".into(), vec![&address, &region, &routes, &fixed, &serial_ports])])
+    let floppy = all((storage::floppies(description) > 0).then(floppy_controller));
+    all([Device::new("ISA_".into(), vec![&address, &region, &routes, &fixed, &serial_ports, &floppy])])
+}
+
+fn floppy_controller() -> Encoded {
+    const DMA_DESCRIPTOR: u8 = 0x2a;
+    let dma = Encoded(vec![DMA_DESCRIPTOR, 1 << floppy::DMA_CHANNEL, 0]);
+    let resources = resources(&[&ports(floppy::DOR, 4), &ports(floppy::DIR_OR_CCR, 1), &isa_irq(floppy::IRQ), &dma]);
+    device("FDC0", "PNP0700", &[&resources])
 }
 
 /// A PCI interrupt link, over one of the PIIX3's route control registers.

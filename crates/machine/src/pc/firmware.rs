@@ -9,7 +9,7 @@ use retake_engine::Core;
 
 use super::board::Board;
 use super::layout::{E820, Layout, MIB};
-use super::{acpi, catalog};
+use super::{acpi, catalog, storage};
 use crate::slot::Slot;
 use crate::{BootImages, Description, Error, Time};
 
@@ -64,7 +64,8 @@ pub fn fill_cmos(board: &mut Board, core: &mut Core, now: Time, description: &De
     let word = |value: u64| (value.min(0xffff) as u16).to_le_bytes();
     let [first, second, third] = boot_devices(boot_order).unwrap_or_default();
     board.with(0, core, now, |rtc: &mut Rtc, _| {
-        rtc.set_ram(CMOS_EQUIPMENT, &[EQUIPMENT_FPU_AND_MOUSE]);
+        rtc.set_ram(CMOS_EQUIPMENT, &[EQUIPMENT_FPU_AND_MOUSE | storage::equipment(description)]);
+        storage::fill_cmos(rtc, description);
         rtc.set_ram(CMOS_BASE_MEMORY, &word(640));
         for index in CMOS_EXTENDED_MEMORY {
             rtc.set_ram(index, &word((low - MIB) / KIB));
@@ -88,6 +89,7 @@ pub fn fw_cfg(description: &Description, images: &BootImages, layout: &Layout, s
     let e820 = [E820::Ram.entry(0, layout.low), layout.high_e820().unwrap_or_default()].concat();
     let mut files = vec![("etc/e820".to_string(), e820)];
     files.extend(acpi::Tables::new(description, layout, slots).firmware_files());
+    files.extend(storage::boot_order(description, slots));
     if description.firmware_console && description.serial_ports > 0 {
         files.push(("etc/sercon-port".into(), uart::PC_PORTS[0].0.to_le_bytes().to_vec()));
     }

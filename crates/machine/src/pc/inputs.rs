@@ -16,6 +16,8 @@ use crate::{Input, Machine, Output, Shutdown};
 
 impl Pc {
     pub fn apply(&mut self, input: &Input) {
+        // A caller that cares has seen the failure already.
+        let _ = self.board.shared.drives.prepare();
         let mut end_of_step = self.clock.time_after(1);
         match *input {
             Input::Serial { port, ref bytes } => {
@@ -46,6 +48,7 @@ impl Pc {
             Input::StepCost { cost } => {
                 self.clock.step_cost = cost.clamp(*Machine::STEP_COSTS.start(), *Machine::STEP_COSTS.end());
             }
+            Input::ChangeMedium { drive, medium } => self.change_medium(drive, medium),
             Input::Reset => {
                 self.clock.shutdown = None;
                 self.reset();
@@ -83,7 +86,7 @@ impl Pc {
     }
 
     /// Calls the `nth` device of a type, if there is one.
-    fn tell<D: Any>(&mut self, nth: u8, action: impl FnOnce(&mut D, &mut dyn Context)) {
+    pub(super) fn tell<D: Any>(&mut self, nth: u8, action: impl FnOnce(&mut D, &mut dyn Context)) {
         self.board.with(nth.into(), &mut self.engine.core, self.clock.time, action);
     }
 }

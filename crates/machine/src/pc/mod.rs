@@ -15,6 +15,7 @@ mod pci_host;
 mod routes;
 mod run;
 mod save;
+mod storage;
 
 use std::sync::Arc;
 
@@ -24,6 +25,7 @@ use self::board::Board;
 use self::layout::Layout;
 use self::linux::Kernel;
 use crate::clock::Clock;
+use crate::drive::Drives;
 use crate::schedule::{ProcessorSet, Schedule};
 use crate::{Architecture, BootImages, Description, Error, Step, Tier};
 
@@ -73,6 +75,7 @@ impl Pc {
             model,
             kernel,
         };
+        pc.board.shared.drives = Drives::new(&pc.description.drives);
         pc.reset_chips();
         pc.settle();
         Ok(pc)

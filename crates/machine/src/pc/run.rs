@@ -27,7 +27,12 @@ impl Pc {
             if self.clock.position >= until {
                 return Stop::Limit;
             }
-            if self.board.shared.outbox.newly_full() {
+            let drives = &mut self.board.shared.drives;
+            if let Err(failure) = drives.prepare() {
+                drives.failure = Some(failure);
+                return Stop::HostError;
+            }
+            if drives.has_moved_much() || self.board.shared.outbox.newly_full() {
                 return Stop::Output;
             }
             if self.runnable == 0 {
@@ -41,7 +46,7 @@ impl Pc {
     }
 
     pub fn wait(&mut self) -> bool {
-        let idle = self.runnable == 0 && self.clock.shutdown.is_none();
+        let idle = self.runnable == 0 && self.clock.shutdown.is_none() && self.board.shared.drives.prepare().is_ok();
         let Some(deadline) = self.next_timer().filter(|_| idle) else { return false };
         self.clock.advance(1, deadline);
         self.finish_step();

@@ -21,6 +21,9 @@ impl Pc {
             visit(&format!("cpu{index}"), cpu);
             visit(&format!("apic{index}"), apic);
         }
+        for (index, drive) in board.shared.drives.all.iter().enumerate() {
+            visit(&format!("drive{index}"), &drive.state);
+        }
         for slot in &board.slots {
             visit(&slot.name, &*slot.device.part(&slot.wiring));
         }
@@ -46,6 +49,8 @@ impl Pc {
         let apics = processors.map(|index| state.part(&format!("apic{index}"))).collect::<Result<_, _>>()?;
         let slots = self.board.slots.iter().map(|slot| slot.device.load(state, &slot.name));
         let slots = slots.collect::<Result<Vec<_>, _>>()?;
+        let drives = (0..self.description.drives.len()).map(|index| state.part(&format!("drive{index}")));
+        let drives = drives.collect::<Result<Vec<_>, _>>()?;
         let chips = (state.part("entropy")?, state.part("board")?, state.part("pic")?, state.part("ioapic")?);
 
         // Nothing fails from here on.
@@ -53,6 +58,7 @@ impl Pc {
         (self.clock, self.schedule, self.cpus, board.interrupts.bus.apics) = (clock, schedule, cpus, apics);
         (board.shared.entropy, board.latches, board.interrupts.pics, board.interrupts.io_apic) = chips;
         board.slots.iter_mut().zip(slots).for_each(|(slot, loaded)| slot.restore(loaded));
+        (0..).zip(drives).for_each(|(number, drive)| board.shared.drives.touch(number).restore(drive));
         board.shared.outbox.take();
         board.rebuild_caches(&mut self.engine.core);
         self.engine.core.take_events();
