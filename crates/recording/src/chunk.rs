@@ -61,7 +61,7 @@ pub mod kind {
     pub const START: u16 = 5;
     pub const LOG: u16 = 6;
     pub const END: u16 = 7;
-    // 8 is set aside for disk blocks.
+    pub const DISK_BLOCKS: u16 = 8;
     pub const OWNER: u16 = 32;
     pub const PAGE_DATA: u16 = 33;
     pub const PAGE_LIST: u16 = 34;

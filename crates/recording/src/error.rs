@@ -17,6 +17,8 @@ pub enum Error {
     NoStart(u64),
     #[error("{what} is larger than the format's limit of {limit} bytes")]
     TooLarge { what: &'static str, limit: u64 },
+    #[error("the replay reads drive {drive} at byte {offset}, which the recording lacks")]
+    NoDiskBlock { drive: u8, offset: u64 },
     #[error("another process is writing to it")]
     Busy,
 }

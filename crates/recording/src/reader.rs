@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::chunk::{self, Chunk, Found, SIGNATURE_BYTES, kind};
+use crate::disk::DiskChunks;
 use crate::log::{self, MAX_LOG_PAYLOAD};
 use crate::manifest::RECORDING;
 use crate::{BlobInfo, Ending, Entry, Error, Layer, Manifest, PageBatch};
@@ -19,6 +20,7 @@ pub struct Recording {
     manifest: Manifest,
     /// The blobs and the layers of pages.
     pub(crate) contents: Vec<Chunk>,
+    pub(crate) disks: DiskChunks,
     start: Chunk,
     log: Vec<Chunk>,
     ending: Option<Ending>,
@@ -36,6 +38,7 @@ impl Recording {
         let file_bytes = metadata.len();
         let (mut manifest, mut start, mut ending) = (None::<Manifest>, None::<Chunk>, None);
         let (mut contents, mut log) = (Vec::new(), Vec::<Chunk>::new());
+        let mut disks = DiskChunks::default();
         let (mut offset, mut scratch) = (SIGNATURE_BYTES, Vec::new());
         while let Found::Chunk(chunk) = chunk::find(&file, offset, file_bytes)? {
             chunk.read_stored(&file, &mut scratch)?;
@@ -61,13 +64,16 @@ impl Recording {
                     }
                     ending = Some(chunk.read_cbor(&file)?);
                 }
-                (kind::MANIFEST..=kind::END, ..) => return Err(chunk.damaged("a chunk is missing or out of order")),
+                (kind::DISK_BLOCKS, _, Some(_)) => disks.add(chunk)?,
+                (kind::MANIFEST..=kind::DISK_BLOCKS, ..) => {
+                    return Err(chunk.damaged("a chunk is missing or out of order"));
+                }
                 (unknown, ..) if unknown & kind::OPTIONAL != 0 => {}
                 (unknown, ..) => return Err(Error::TooNew(format!("chunks of kind {unknown}"))),
             }
         }
         let (Some(manifest), Some(start)) = (manifest, start) else { return Err(Error::NoStart(file_bytes)) };
-        Ok(Self { file, format, file_bytes, manifest, contents, start, log, ending })
+        Ok(Self { file, format, file_bytes, manifest, contents, disks, start, log, ending })
     }
 
     pub fn format(&self) -> u32 {

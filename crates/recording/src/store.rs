@@ -64,6 +64,25 @@ pub struct Checkpoint {
     state: Chunk,
 }
 
+/// Where a checkpoint's pages lie. Those that lie nowhere are zero.
+pub struct Layout {
+    memory: Vec<Option<Slot>>,
+    /// The pages of disk overlays, whose numbers are scattered.
+    others: BTreeMap<usize, Option<Slot>>,
+}
+
+impl Layout {
+    pub fn get(&self, number: usize) -> Option<Slot> {
+        *self.memory.get(number).or_else(|| self.others.get(&number))?
+    }
+
+    /// In the order of their numbers.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, Slot)> {
+        let others = self.others.iter().map(|(&number, slot)| (number, slot));
+        self.memory.iter().enumerate().chain(others).filter_map(|(number, slot)| Some((number, (*slot)?)))
+    }
+}
+
 pub struct Store {
     file: File,
     writable: bool,
@@ -185,20 +204,20 @@ impl Store {
         checkpoint.state.read(&self.file)
     }
 
-    /// Where each of the `page_count` pages of a checkpoint's RAM lies. `None` is a page of zeros.
-    pub fn layout(&self, checkpoint: &Checkpoint, page_count: usize) -> Result<Vec<Option<Slot>>, Error> {
+    /// `page_count` is that of the machine's memory.
+    pub fn layout(&self, checkpoint: &Checkpoint, page_count: usize) -> Result<Layout, Error> {
         let all = self.checkpoints();
         let lineage: Vec<_> =
             std::iter::successors(Some(checkpoint), |child| all.get(child.about.parent?).map(Arc::as_ref)).collect();
-        let mut slots = vec![None; page_count];
+        let mut layout = Layout { memory: vec![None; page_count], others: BTreeMap::new() };
         for list in lineage.iter().rev().flat_map(|checkpoint| &checkpoint.lists) {
             for listing in list.read(&self.file)?.chunks_exact(LISTING_BYTES) {
-                let slot = slots.get_mut(u32::from_le_bytes(field(listing, 0)) as usize);
-                *slot.ok_or(list.damaged("a page lies outside the guest's memory"))? =
+                let number = u32::from_le_bytes(field(listing, 0)) as usize;
+                *layout.memory.get_mut(number).unwrap_or_else(|| layout.others.entry(number).or_default()) =
                     NonZeroU64::new(u64::from_le_bytes(field(listing, 4))).map(Slot);
             }
         }
-        Ok(slots)
+        Ok(layout)
     }
 
     pub fn read_page(&self, slot: Slot, page: &mut Page) -> Result<(), Error> {

@@ -14,20 +14,22 @@ use std::thread::{self, JoinHandle};
 use tempfile::TempPath;
 
 use crate::chunk::{self, kind};
+use crate::disk::MAX_RUN_BYTES;
 use crate::log::{self, MAX_INPUT_BYTES};
 use crate::manifest::RECORDING;
-use crate::{Blobs, Ending, Error, Event, Layer, Manifest, PageBatch, Recording};
+use crate::{Blobs, DiskPlace, Ending, Error, Event, Layer, Manifest, PageBatch, Recording};
 
 const BLOB_CHUNK_BYTES: usize = 1 << 20;
 /// A log chunk is closed when it has grown to this size. One more event still fits the format's limit.
 const LOG_CHUNK_BYTES: usize = 64 << 10;
-/// Jobs hold a mebibyte at most, so this bounds the memory that a slow disk can tie up.
+/// Jobs hold a few mebibytes at most, so this bounds the memory that a slow disk can tie up.
 const QUEUED_JOBS: usize = 32;
 
 enum Job {
     Blobs(Box<dyn Blobs>),
     CopyBase(Arc<Recording>),
     Chunk { kind: u16, arguments: [u64; 2], payload: Vec<u8> },
+    DiskBlocks(DiskPlace, Vec<u8>),
     End(u64, Ending),
 }
 
@@ -70,6 +72,11 @@ impl Writer {
     pub fn start(&mut self, step: u64, state: Option<Vec<u8>>) -> Result<(), Error> {
         (self.flushed, self.latest) = (step, step);
         self.send(Job::Chunk { kind: kind::START, arguments: [step, 0], payload: state.unwrap_or_default() })
+    }
+
+    /// Adds whole blocks of a disk. They come after the start, and before the events of any step that needs them.
+    pub fn disk_blocks(&mut self, place: DiskPlace, bytes: Vec<u8>) -> Result<(), Error> {
+        self.send(Job::DiskBlocks(place, bytes))
     }
 
     /// Adds an event at `step`, which is no earlier than any position given before.
@@ -185,6 +192,11 @@ impl Target {
                     self.file.write_all(&chunk::pack(kind, arguments, &payload)?)?;
                     if let Some((temporary, path)) = self.rename.take_if(|_| kind == kind::START) {
                         temporary.persist(path).map_err(|failure| failure.error)?;
+                    }
+                }
+                Job::DiskBlocks(place, bytes) => {
+                    for (at, run) in (0..).step_by(MAX_RUN_BYTES).zip(bytes.chunks(MAX_RUN_BYTES)) {
+                        self.file.write_all(&chunk::pack(kind::DISK_BLOCKS, place.after(at).arguments(), run)?)?;
                     }
                 }
                 Job::End(step, ending) => self.file.write_all(&chunk::pack_cbor(kind::END, [step, 0], &ending)?)?,

@@ -38,26 +38,25 @@ impl PartialEq for PageRef {
     }
 }
 
-#[derive(Clone)]
-struct Table(Vec<Rc<[PageRef; LEAF_PAGES]>>);
+/// A leaf that is absent holds zeros.
+#[derive(Clone, Default)]
+struct Table(BTreeMap<usize, Rc<[PageRef; LEAF_PAGES]>>);
 
 impl Table {
-    fn zero(page_count: usize) -> Self {
-        let leaf = Rc::new(std::array::from_fn(|_| PageRef::Zero));
-        Self(vec![leaf; page_count.div_ceil(LEAF_PAGES)])
-    }
-
     fn get(&self, number: usize) -> &PageRef {
-        &self.0[number / LEAF_PAGES][number % LEAF_PAGES]
+        self.0.get(&(number / LEAF_PAGES)).map_or(&PageRef::Zero, |leaf| &leaf[number % LEAF_PAGES])
     }
 
     fn set(&mut self, number: usize, page: PageRef) {
-        Rc::make_mut(&mut self.0[number / LEAF_PAGES])[number % LEAF_PAGES] = page;
+        let leaf = self.0.entry(number / LEAF_PAGES).or_insert_with(|| Rc::new(std::array::from_fn(|_| PageRef::Zero)));
+        Rc::make_mut(leaf)[number % LEAF_PAGES] = page;
     }
 
     fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = usize> + 'a {
-        let leaves = self.0.iter().zip(&other.0).enumerate().filter(|(_, (a, b))| !Rc::ptr_eq(a, b));
-        leaves.flat_map(|(leaf, (a, b))| (0..LEAF_PAGES).filter(|&i| a[i] != b[i]).map(move |i| leaf * LEAF_PAGES + i))
+        let changed = self.0.iter().filter(|(at, a)| other.0.get(at).is_none_or(|b| !Rc::ptr_eq(a, b)));
+        let leaves = changed.chain(other.0.iter().filter(|(at, _)| !self.0.contains_key(at)));
+        let numbers = leaves.flat_map(|(leaf, _)| leaf * LEAF_PAGES..(leaf + 1) * LEAF_PAGES);
+        numbers.filter(|&number| self.get(number) != other.get(number))
     }
 }
 
@@ -72,9 +71,9 @@ pub(crate) struct Image {
 impl Image {
     pub fn from_index(store: &Arc<Store>, checkpoint: &retake_recording::Checkpoint, pages: usize) -> Option<Self> {
         let state = ciborium::from_reader(&store.state(checkpoint).ok()?[..]).ok()?;
-        let mut table = Table::zero(pages);
-        for (number, slot) in store.layout(checkpoint, pages).ok()?.into_iter().enumerate() {
-            slot.into_iter().for_each(|slot| table.set(number, PageRef::Indexed(slot)));
+        let mut table = Table::default();
+        for (number, slot) in store.layout(checkpoint, pages).ok()?.iter() {
+            table.set(number, PageRef::Indexed(slot));
         }
         Some(Self { state, pages: table, store: Some(store.clone()) })
     }
@@ -92,14 +91,14 @@ pub(crate) struct Checkpoints {
 }
 
 impl Checkpoints {
-    pub fn new(machine: &Machine, budget: u64) -> Self {
-        let current = Table::zero(machine.page_count());
+    pub fn new(budget: u64) -> Self {
+        let current = Table::default();
         Self { budget, kept: BTreeMap::new(), current, store: None, epoch: Epoch::START, census: Rc::new(()) }
     }
 
     /// Drops every checkpoint, and all knowledge of the machine's pages.
-    pub fn clear(&mut self, machine: &Machine) {
-        *self = Self::new(machine, self.budget);
+    pub fn clear(&mut self) {
+        *self = Self::new(self.budget);
     }
 
     /// The latest checkpoint at or before `step`.
@@ -117,12 +116,13 @@ impl Checkpoints {
         }
         while self.kept.len() >= MAX_CHECKPOINTS || self.bytes() + needed > self.budget {
             let Some(victim) = least_useful(&self.kept.keys().copied().collect::<Vec<_>>(), position) else {
-                return self.clear(machine);
+                return self.clear();
             };
             self.kept.remove(&victim);
         }
         for number in written {
-            let copy = PageCopy { data: *machine.page(number), _census: self.census.clone() };
+            let Ok(data) = machine.read_page(number) else { return self.clear() };
+            let copy = PageCopy { data: *data, _census: self.census.clone() };
             self.current.set(number, PageRef::Copied(Rc::new(copy)));
         }
         self.epoch = machine.new_epoch();

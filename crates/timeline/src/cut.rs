@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use retake_machine::Step;
-use retake_recording::{Ending, Event, LogReader};
+use retake_recording::{DiskPlace, DiskReader, Ending, Event, LogReader};
 
 use crate::error::InFile;
 use crate::session::Timeline;
@@ -22,10 +22,17 @@ impl Session {
         }
         source.refuse_to_replace(path)?;
         // Both ends are visited before anything is written, so that a divergence leaves no file.
+        let disk_runs = if source.recording.disk_bytes() > 0 { self.disk_runs(from, to)? } else { Vec::new() };
         self.reach(to)?;
         let (last_hash, last_time) = (self.machine.hash(), self.machine.time());
         self.reach(from)?;
         let (mut writer, _) = recorder::create(path, &mut self.machine, &self.origin)?;
+        let mut disks = DiskReader::new(source.recording.clone());
+        for (place, length) in disk_runs {
+            let mut bytes = vec![0; length];
+            disks.read(place, &mut bytes).in_file(&source.path)?;
+            writer.disk_blocks(place, bytes).in_file(path)?;
+        }
         let mut log = LogReader::new(source.recording.clone(), from.0);
         let mut earliest = from.0;
         while let Some(entry) = log.take().in_file(&source.path)?.filter(|entry| (earliest..to.0).contains(&entry.step))
@@ -36,6 +43,26 @@ impl Session {
         writer.event(to.0, &Event::Hashes(short_hashes(&last_hash))).in_file(path)?;
         let guest_nanoseconds = (last_time - self.machine.time()).as_nanos();
         writer.finish(to.0, Ending { final_hash: final_hash(&last_hash), guest_nanoseconds }).in_file(path)
+    }
+
+    /// Replays a stretch in one go, to find which blocks of the disks it reads.
+    fn disk_runs(&mut self, from: Step, to: Step) -> Result<Vec<(DiskPlace, usize)>, Error> {
+        self.reach(from)?;
+        self.machine.watch_base_reads(true);
+        let mut runs = Vec::new();
+        let outcome = self.quietly(|session| {
+            while session.position() < to {
+                if session.handle.is_interrupted() {
+                    return Err(Error::Cancelled);
+                }
+                session.slice(to)?;
+                let reads = session.machine.take_base_reads();
+                runs.extend(reads.iter().map(|read| (recorder::place_of(read), read.bytes.len())));
+            }
+            Ok(())
+        });
+        self.machine.watch_base_reads(false);
+        outcome.map(|()| runs)
     }
 }
 

@@ -16,6 +16,11 @@ pub enum Error {
     #[error(transparent)]
     Machine(#[from] retake_machine::Error),
     #[error(transparent)]
+    Image(#[from] retake_host::disk::DiskError),
+    /// The request does not fit the drive that it names.
+    #[error("{0}")]
+    Drive(String),
+    #[error(transparent)]
     Diverged(#[from] Divergence),
     #[error("step {step} is outside the recording, which runs from step {first} to step {last}")]
     OutOfRange { step: Step, first: Step, last: Step },
@@ -23,6 +28,10 @@ pub enum Error {
     InThePast { step: Step, position: Step },
     #[error("there is no snapshot called {0:?}")]
     NoSnapshot(String),
+    #[error(
+        "the snapshot {0:?} in the image is QEMU's own, which retake cannot load: boot the image, and `savevm` anew"
+    )]
+    QemuSnapshot(String),
     #[error("a replay cannot be changed: `retake branch FILE --at {0} -o OUT` goes live from here")]
     ReadOnly(Step),
     /// The request does not fit what the session is doing.

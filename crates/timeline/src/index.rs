@@ -13,6 +13,7 @@ use std::time::Duration;
 use retake_machine::{Epoch, Machine, PAGE_SIZE, Step};
 use retake_recording::{Checkpoint, NewCheckpoint, PageBatch, Store};
 
+use crate::Error;
 use crate::source::{beside, to_cbor};
 
 /// The mebibytes of copied pages that may wait for the writing thread.
@@ -52,10 +53,12 @@ impl Default for Spacing {
 }
 
 /// Fills `batch` with the pages of those numbers.
-pub(crate) fn copy_pages(machine: &Machine, numbers: &[usize], mut batch: PageBatch) -> PageBatch {
+pub(crate) fn copy_pages(machine: &Machine, numbers: &[usize], mut batch: PageBatch) -> Result<PageBatch, Error> {
     batch.clear();
-    numbers.iter().for_each(|&number| batch.push(number as u32, machine.page(number)));
-    batch
+    for &number in numbers {
+        batch.push(number as u32, &*machine.read_page(number)?);
+    }
+    Ok(batch)
 }
 
 pub(crate) struct Index {
@@ -149,6 +152,7 @@ impl Index {
         let write = move || {
             let mut pages = Some(Vec::new());
             for batch in queue {
+                let batch = Result::<PageBatch, Error>::ok(batch)?;
                 pages = pages.and_then(|mut pages| {
                     pages.extend(store.put_pages(&batch, budget).ok()?);
                     Some(pages)
@@ -160,7 +164,11 @@ impl Index {
         };
         let Ok(thread) = thread::Builder::new().name("index".into()).spawn(write) else { return };
         for numbers in changed.chunks(PageBatch::CAPACITY) {
-            let _ = batches.send(copy_pages(machine, numbers, self.empty_batch()));
+            let batch = copy_pages(machine, numbers, self.empty_batch());
+            let failed = batch.is_err();
+            if batches.send(batch).is_err() || failed {
+                break;
+            }
         }
         self.writing = Some((thread, machine.new_epoch()));
     }

@@ -7,6 +7,8 @@
 mod checkpoints;
 mod cut;
 mod desk;
+mod disks;
+mod drives;
 mod error;
 mod handle;
 mod index;
@@ -22,6 +24,7 @@ mod source;
 mod travel;
 mod verify;
 
+pub use disks::{DriveInfo, medium_of};
 pub use error::{Divergence, Error};
 pub use handle::{Ended, Event, Handle, Pause};
 pub use session::{Arrival, Exit, Mode, Session, TrapFilter};

@@ -56,6 +56,7 @@ impl Live {
         if self.waiting.is_none() {
             self.pacer.ran(machine.position() - from, Instant::now(), machine.time());
         }
+        machine.take_host_error().map_or_else(|| machine.prepare_drives(), Err)?;
         if let Some(recorder) = &mut self.recorder {
             recorder.ran(machine, took)?;
         }
@@ -64,7 +65,7 @@ impl Live {
             Stop::Shutdown(_) => return Ok(Progress::End),
             _ if machine.position() >= until => return Ok(Progress::Going),
             Stop::Idle { deadline } => self.waiting = Some(deadline.unwrap_or(Time::NEVER)),
-            Stop::Limit | Stop::Output => {}
+            Stop::Limit | Stop::Output | Stop::HostError => {}
         }
         let has_input = |(port, device): &&(u8, CharDevice)| !device.input.is_empty() && machine.serial_room(*port) > 0;
         match (self.waiting, ports.iter().find(has_input)) {
@@ -72,7 +73,7 @@ impl Live {
             (Some(_), None) if peripherals.has_input(machine) => self.end_wait(machine)?,
             (Some(deadline), None) => {
                 let wake = (deadline != Time::NEVER).then(|| self.pacer.wake_time(deadline));
-                if wake.is_none_or(|wake| wake > Instant::now()) {
+                if wake.is_none_or(|wake| wake > Instant::now() && !machine.is_transferring()) {
                     return Ok(Progress::Sleep(wake.into_iter().chain(self.next_flush()).min()));
                 }
                 machine.wait();
@@ -86,6 +87,8 @@ impl Live {
             }
         }
         for &(port, ref device) in ports {
+            // A disk that fails must do so before input is taken from its queue.
+            machine.prepare_drives()?;
             match (machine.position() < until).then(|| device.input.pop(machine.serial_room(port))).flatten() {
                 Some(Received::Bytes(bytes)) => self.apply(machine, &Input::Serial { port, bytes })?,
                 Some(Received::Break) => self.apply(machine, &Input::SerialBreak { port })?,
@@ -94,6 +97,7 @@ impl Live {
         }
         // A card that drops frames always has room, and a flood of them must not keep the guest from running.
         for _ in 0..INPUTS_PER_SLICE.min(until - machine.position()) {
+            machine.prepare_drives()?;
             let Some(input) = peripherals.take_input(machine) else { break };
             self.apply(machine, &input)?;
         }
@@ -132,6 +136,7 @@ impl Live {
     }
 
     fn log_and_apply(&mut self, machine: &mut Machine, input: &Input) -> Result<(), Error> {
+        machine.prepare_drives()?;
         let logged = self.recorder.as_mut().map_or(Ok(()), |recorder| recorder.input(machine, input));
         // Only an input that is too large leaves the recording going, and that one must not reach the machine.
         if !matches!(logged, Err(Error::File { cause: retake_recording::Error::TooLarge { .. }, .. })) {
@@ -169,8 +174,10 @@ impl Session {
             Timeline::Live(_) => return Err(Error::Refused("the machine is already being recorded")),
             Timeline::Replay(_) => return Err(Error::Refused("this is a replay: `retake cut` saves a part of one")),
         };
+        self.drives.freeze(&mut self.machine)?;
         live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);
         live.must_record = must_record;
+        self.pass_on_notices();
         self.emit(&Event::Recording(path.into()));
         Ok(())
     }
@@ -193,6 +200,7 @@ impl Session {
         if self.machine.shutdown().is_some() {
             return Err(Error::Refused("the machine has shut down at that step: branch from an earlier one"));
         }
+        self.leave_recorded_disks()?;
         let mut live = Live::new(&self.machine, self.settings.pacing);
         live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);
         live.must_record = true;

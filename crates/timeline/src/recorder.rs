@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use retake_machine::{Epoch, Input, Machine, Time};
-use retake_recording::{Ending, Event, Layer, Manifest, PageBatch, Writer};
+use retake_machine::{BaseRead, Epoch, Input, Machine, Time};
+use retake_recording::{DiskPlace, Ending, Event, Layer, Manifest, PageBatch, Writer};
 
 use crate::error::InFile;
 use crate::index::{Index, Spacing, copy_pages};
@@ -30,30 +30,36 @@ pub(crate) fn create(path: &Path, machine: &mut Machine, origin: &Origin) -> Res
         manifest.blobs = source.recording.manifest().blobs.clone();
     }
     let mut writer = Writer::create(path, &manifest).in_file(path)?;
-    write_start(&mut writer, machine, origin).in_file(path)?;
+    write_start(&mut writer, path, machine, origin)?;
     log_hashes(&mut writer, machine).in_file(path)?;
     Ok((writer, manifest))
 }
 
-fn write_start(writer: &mut Writer, machine: &Machine, origin: &Origin) -> Result<(), retake_recording::Error> {
+fn write_start(writer: &mut Writer, path: &Path, machine: &Machine, origin: &Origin) -> Result<(), Error> {
     let step = machine.position().0;
     match origin {
-        Origin::PowerOn => writer.blobs(ImageBlobs(machine.images().clone()))?,
-        Origin::Recording(source, _) => writer.copy_base(source.recording.clone())?,
+        Origin::PowerOn => writer.blobs(ImageBlobs(machine.images().clone())).in_file(path)?,
+        Origin::Recording(source, _) => writer.copy_base(source.recording.clone()).in_file(path)?,
     }
+    let has_overlay =
+        (0..).zip(&machine.description().drives).any(|(drive, _)| machine.drive_status(drive).overlay_bytes > 0);
     let (layer, since) = match origin {
-        Origin::PowerOn if step == 0 => return writer.start(step, None),
+        Origin::PowerOn if step == 0 && !has_overlay => return writer.start(step, None).in_file(path),
         Origin::Recording(source, base) if source.recording.has_layer(Layer::Base) => (Layer::Changed, *base),
         _ => (Layer::Base, Epoch::START),
     };
     for numbers in machine.pages_written_since(since).chunks(PageBatch::CAPACITY) {
-        writer.pages(layer, copy_pages(machine, numbers, PageBatch::default()))?;
+        writer.pages(layer, copy_pages(machine, numbers, PageBatch::default())?).in_file(path)?;
     }
-    writer.start(step, Some(to_cbor(&machine.save())))
+    writer.start(step, Some(to_cbor(&machine.save()))).in_file(path)
 }
 
 fn log_hashes(writer: &mut Writer, machine: &mut Machine) -> Result<(), retake_recording::Error> {
     writer.event(machine.position().0, &Event::Hashes(short_hashes(&machine.hash())))
+}
+
+pub(crate) fn place_of(read: &BaseRead) -> DiskPlace {
+    DiskPlace { drive: read.drive, medium: read.medium, offset: read.offset }
 }
 
 pub(crate) struct Recorder {
@@ -72,6 +78,7 @@ pub(crate) struct Recorder {
 impl Recorder {
     pub fn begin(path: &Path, machine: &mut Machine, origin: &Origin, settings: &Settings) -> Result<Self, Error> {
         let (writer, manifest) = create(path, machine, origin)?;
+        machine.watch_base_reads(true);
         // A recording that goes to a pipe or a device has no place for an index.
         let has_place = path.metadata().map_or(true, |target| target.is_file());
         let index = has_place.then(|| Index::later(path, manifest.id, settings.index_budget)).flatten();
@@ -88,8 +95,14 @@ impl Recorder {
     }
 
     /// Logs the input that the machine is about to take.
-    pub fn input(&mut self, machine: &Machine, input: &Input) -> Result<(), Error> {
+    pub fn input(&mut self, machine: &mut Machine, input: &Input) -> Result<(), Error> {
+        self.save_disk_blocks(machine)?;
         self.event(machine, &Event::Input(to_cbor(input)))
+    }
+
+    fn save_disk_blocks(&mut self, machine: &mut Machine) -> Result<(), Error> {
+        let mut reads = machine.take_base_reads().into_iter();
+        reads.try_for_each(|read| self.writer.disk_blocks(place_of(&read), read.bytes)).in_file(&self.path)
     }
 
     pub fn event(&mut self, machine: &Machine, event: &Event) -> Result<(), Error> {
@@ -98,6 +111,7 @@ impl Recorder {
 
     /// Does what falls due after the machine has run for `took`. Hashes go by running time, so they are rare when idle.
     pub fn ran(&mut self, machine: &mut Machine, took: Duration) -> Result<(), Error> {
+        self.save_disk_blocks(machine)?;
         self.busy += took;
         if self.spacing.is_due(took) {
             let began = Instant::now();
@@ -120,6 +134,9 @@ impl Recorder {
     }
 
     pub fn finish(mut self, machine: &mut Machine) -> Result<(), Error> {
+        let saved = self.save_disk_blocks(machine);
+        machine.watch_base_reads(false);
+        saved?;
         log_hashes(&mut self.writer, machine).in_file(&self.path)?;
         let guest_nanoseconds = (machine.time() - self.began).as_nanos();
         let ending = Ending { final_hash: final_hash(&machine.hash()), guest_nanoseconds };

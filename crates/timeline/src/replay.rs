@@ -33,7 +33,7 @@ impl Replay {
     pub fn new(source: Arc<Source>, machine: &Machine, settings: &Settings) -> Self {
         Self {
             index: Index::open(&source.path, source.recording.manifest().id, settings.index_budget),
-            checkpoints: Checkpoints::new(machine, settings.memory_budget),
+            checkpoints: Checkpoints::new(settings.memory_budget),
             travelling: false,
             log: LogReader::new(source.recording.clone(), 0),
             last_good: machine.position(),
@@ -62,12 +62,16 @@ impl Replay {
         if let Some(entry) = next.filter(|entry| entry.step == position.0)
             && let Event::Input(input) = &entry.event
         {
+            machine.prepare_drives()?;
             machine.apply(&from_cbor(input, path, "inputs")?);
             self.log.take().in_file(path)?;
             return self.check(machine).map(|_| Progress::Going);
         }
         let limit = next.map_or(last, |entry| Step(entry.step)).min(until);
         let (stop, took) = slicer.run(machine, limit);
+        if let Some(error) = machine.take_host_error() {
+            return Err(error.into());
+        }
         let stuck = machine.position() < limit
             && match stop {
                 Stop::Idle { .. } => !machine.wait(),

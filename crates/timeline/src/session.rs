@@ -11,6 +11,7 @@ use retake_host::CharDevice;
 use retake_machine::{Input, Machine, Output, Shutdown, Step, Stop};
 
 use crate::desk::Desk;
+use crate::drives::Drives;
 use crate::handle::Command;
 use crate::live::Live;
 use crate::peripherals::Peripherals;
@@ -106,6 +107,7 @@ pub(crate) enum Activity {
 pub struct Session {
     pub(crate) machine: Machine,
     pub(crate) timeline: Timeline,
+    pub(crate) drives: Drives,
     pub(crate) origin: Origin,
     pub(crate) settings: Settings,
     pub(crate) activity: Activity,
@@ -128,23 +130,25 @@ pub struct Session {
 
 impl Session {
     /// A paused session for a machine fresh from [`Machine::new`].
-    pub fn live(machine: Machine, settings: Settings) -> Self {
+    pub fn live(mut machine: Machine, settings: Settings) -> Self {
         let timeline = Timeline::Live(Box::new(Live::new(&machine, settings.pacing)));
-        Self::new(machine, timeline, Origin::PowerOn, settings)
+        let drives = Drives::connect(&mut machine, None);
+        Self::new(machine, drives, timeline, Origin::PowerOn, settings)
     }
 
     /// A paused session at the start of a recording.
     pub fn replay(source: Arc<Source>, settings: Settings) -> Result<Self, Error> {
-        let (machine, base) = source.build()?;
+        let (machine, base, drives) = source.build()?;
         let timeline = Timeline::Replay(Box::new(Replay::new(source.clone(), &machine, &settings)));
-        Ok(Self::new(machine, timeline, Origin::Recording(source, base), settings))
+        Ok(Self::new(machine, drives, timeline, Origin::Recording(source, base), settings))
     }
 
-    fn new(mut machine: Machine, timeline: Timeline, origin: Origin, settings: Settings) -> Self {
+    fn new(mut machine: Machine, drives: Drives, timeline: Timeline, origin: Origin, settings: Settings) -> Self {
         settings.engine.select(&mut machine);
         let (sender, commands) = channel();
         Self {
             machine,
+            drives,
             timeline,
             origin,
             settings,
@@ -281,10 +285,12 @@ impl Session {
     /// recording that is being made is then completed.
     pub fn run(&mut self) -> Result<Exit, Error> {
         let commands = self.commands.take().ok_or(Error::Refused("the session has ended"))?;
+        self.pass_on_notices();
         let mut outcome = self.serve(&commands);
         if outcome.is_ok() && self.mode() == Mode::Recording {
             outcome = self.end_record().and(outcome);
         }
+        let outcome = outcome.and_then(|exit| Ok(self.machine.store_drives().map(|()| exit)?));
         self.emit(&Event::Ended);
         outcome
     }
@@ -321,7 +327,14 @@ impl Session {
             self.pause_for(Pause::Arrived);
             return Ok(Progress::Going);
         }
-        let progress = self.slice(self.break_at.unwrap_or(Step::MAX))?;
+        let progress = match self.slice(self.break_at.unwrap_or(Step::MAX)) {
+            Err(Error::Machine(retake_machine::Error::Disk(reason))) if self.mode() != Mode::Replaying => {
+                self.emit(&Event::Warning(format!("{reason}; the machine is paused, and `cont` tries again")));
+                self.pause();
+                Progress::Going
+            }
+            progress => progress?,
+        };
         if let (Progress::Trap(stop), Some(filter)) = (&progress, &mut self.trap_filter)
             && filter(&mut self.machine, *stop)
         {
@@ -353,7 +366,8 @@ impl Session {
     }
 
     fn switch_off(&mut self) -> Result<Exit, Error> {
-        if self.mode() != Mode::Replaying && self.machine.shutdown().is_none() {
+        if self.mode() != Mode::Replaying && self.machine.shutdown().is_none() && self.machine.prepare_drives().is_ok()
+        {
             self.apply(&Input::Quit)?;
         }
         self.emit(&Event::Shutdown(Shutdown::Quit));
@@ -420,6 +434,7 @@ impl Session {
         match (progress, &mut self.timeline) {
             (Err(error @ Error::File { .. }), Timeline::Live(live)) if !live.must_record => {
                 live.recorder = None;
+                self.machine.watch_base_reads(false);
                 self.emit(&Event::Warning(format!("recording has stopped: {error}")));
                 Ok(Progress::Going)
             }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use retake_host::disk::Writes;
 use retake_machine::Machine;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +52,10 @@ pub struct Settings {
     pub snapshot_file: Option<PathBuf>,
     /// A shutdown pauses a live machine instead of ending the session.
     pub stay_after_shutdown: bool,
+    /// For diskettes that are put in while the machine runs.
+    pub disk_writes: Writes,
+    /// Images may have backing files outside their folders.
+    pub follow_backing: bool,
 }
 
 impl Default for Settings {
@@ -62,6 +67,8 @@ impl Default for Settings {
             memory_budget: 2 << 30,
             snapshot_file: None,
             stay_after_shutdown: false,
+            disk_writes: Writes::Lasting,
+            follow_backing: false,
         }
     }
 }

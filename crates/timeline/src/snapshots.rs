@@ -12,6 +12,7 @@ use retake_machine::{Epoch, Machine, PAGE_SIZE, Step, Time};
 use retake_recording::{Blobs, Checkpoint, Event, LogReader, NewCheckpoint, PageBatch, Store};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::drives::Drives;
 use crate::error::InFile;
 use crate::index::copy_pages;
 use crate::session::Timeline;
@@ -69,9 +70,10 @@ impl Session {
                     recorder.bookmarks.retain(|older| older.name != name);
                     recorder.bookmarks.push(Snapshot::of(&about));
                 }
-                None => live.snapshots.save(&mut self.machine, about, &self.settings)?,
+                None => live.snapshots.save(&mut self.machine, &mut self.drives, about, &self.settings)?,
             },
         }
+        self.pass_on_notices();
         Ok(())
     }
 
@@ -82,9 +84,12 @@ impl Session {
                 Err(Error::Refused("a recording has one history: end it before loading a snapshot"))
             }
             Timeline::Live(live) => {
-                live.snapshots.load(&mut self.machine, name, &self.settings)?;
+                match live.snapshots.load(&mut self.machine, &mut self.drives, name, &self.settings) {
+                    Err(Error::NoSnapshot(name)) if self.has_qemu_snapshot(&name) => Err(Error::QemuSnapshot(name)),
+                    loaded => loaded,
+                }?;
                 self.restart_clock();
-                Ok(())
+                self.eject_unknown_media()
             }
             Timeline::Replay(_) => {
                 let (step, running) = (self.find_snapshot(name)?.step, self.is_running());
@@ -184,33 +189,51 @@ impl SnapshotFile {
         Ok(self.open(settings)?.0.named())
     }
 
-    fn save(&mut self, machine: &mut Machine, about: NewCheckpoint, settings: &Settings) -> Result<(), Error> {
+    fn save(
+        &mut self,
+        machine: &mut Machine,
+        drives: &mut Drives,
+        about: NewCheckpoint,
+        settings: &Settings,
+    ) -> Result<(), Error> {
         self.open(settings)?;
+        drives.freeze(machine)?;
         let (parent, since) = self.anchor;
         let (store, path) = self.open(settings)?;
-        let pages = put_in_parallel(store, machine, &machine.pages_written_since(since)).in_file(path)?;
-        let about = NewCheckpoint { parent, machine: fingerprint(machine), ..about };
+        let pages = put_in_parallel(store, path, machine, &machine.pages_written_since(since))?;
+        let about = NewCheckpoint { parent, machine: fingerprint(machine, drives)?, ..about };
         let id = store.commit(&about, &pages, &to_cbor(&machine.save()), NO_LIMIT).in_file(path)?;
         self.anchor = (Some(id), machine.new_epoch());
         Ok(())
     }
 
-    fn load(&mut self, machine: &mut Machine, name: &str, settings: &Settings) -> Result<(), Error> {
+    fn load(
+        &mut self,
+        machine: &mut Machine,
+        drives: &mut Drives,
+        name: &str,
+        settings: &Settings,
+    ) -> Result<(), Error> {
         let named = |saved: &std::sync::Arc<Checkpoint>| saved.about.name.as_deref() == Some(name);
         let saved = self.list(settings)?.into_iter().find(named).ok_or_else(|| Error::NoSnapshot(name.into()))?;
-        if saved.about.machine != fingerprint(machine) {
-            return Err(Error::Refused("that snapshot is of a machine with other options or boot files"));
+        if saved.about.machine != fingerprint(machine, drives)? {
+            return Err(Error::Refused(
+                "that snapshot is of a machine with other options or boot files, or its disk images have changed",
+            ));
         }
         let (store, path) = self.open(settings)?;
         let layout = store.layout(&saved, machine.page_count()).in_file(path)?;
         let mut page = [0; PAGE_SIZE];
         // Everything is read once before anything changes, so that damage leaves the machine as it was.
-        layout.iter().flatten().try_for_each(|&slot| store.read_page(slot, &mut page)).in_file(path)?;
+        layout.iter().try_for_each(|(_, slot)| store.read_page(slot, &mut page)).in_file(path)?;
+        drives.freeze(machine)?;
         machine.restore(&from_cbor(&store.state(&saved).in_file(path)?, path, "saved state")?)?;
-        for number in machine.pages_written_since(Epoch::START).into_iter().filter(|&number| layout[number].is_none()) {
+        for number in
+            machine.pages_written_since(Epoch::START).into_iter().filter(|&number| layout.get(number).is_none())
+        {
             machine.restore_page(number, &[0; PAGE_SIZE])?;
         }
-        for (number, slot) in layout.iter().enumerate().filter_map(|(number, slot)| Some((number, (*slot)?))) {
+        for (number, slot) in layout.iter() {
             store.read_page(slot, &mut page).in_file(path)?;
             machine.restore_page(number, &page)?;
         }
@@ -232,7 +255,7 @@ impl SnapshotFile {
 type Placed = Vec<(u32, Option<retake_recording::Slot>)>;
 
 /// Stores pages on every core, since the user is waiting.
-fn put_in_parallel(store: &Store, machine: &Machine, numbers: &[usize]) -> Result<Placed, retake_recording::Error> {
+fn put_in_parallel(store: &Store, path: &Path, machine: &Machine, numbers: &[usize]) -> Result<Placed, Error> {
     let workers = thread::available_parallelism().map_or(1, usize::from);
     let (batches, queue) = std::sync::mpsc::sync_channel::<PageBatch>(workers);
     let queue = std::sync::Mutex::new(queue);
@@ -240,18 +263,21 @@ fn put_in_parallel(store: &Store, machine: &Machine, numbers: &[usize]) -> Resul
         std::iter::from_fn(|| queue.lock().ok()?.recv().ok()).map(|batch| store.put_pages(&batch, NO_LIMIT)).collect()
     };
     thread::scope(|scope| {
+        // Moved in, so that an early return hangs up on the workers.
+        let batches = batches;
         let workers: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
         for numbers in numbers.chunks(PageBatch::CAPACITY) {
-            let _ = batches.send(copy_pages(machine, numbers, PageBatch::default()));
+            let _ = batches.send(copy_pages(machine, numbers, PageBatch::default())?);
         }
         drop(batches);
         let results = workers.into_iter().flat_map(|worker| worker.join().expect("storing pages does not panic"));
-        Ok(results.collect::<Result<Vec<_>, _>>()?.concat())
+        Ok(results.collect::<Result<Vec<_>, _>>().in_file(path)?.concat())
     })
 }
 
-/// Tells machines apart by their description and boot images.
-fn fingerprint(machine: &Machine) -> u64 {
+/// Tells machines apart by their description, boot images and disk images.
+fn fingerprint(machine: &Machine, drives: &Drives) -> Result<u64, Error> {
     let (description, images) = (to_cbor(machine.description()), ImageBlobs(machine.images().clone()));
-    images.contents().into_iter().chain([&description[..]]).fold(0, |seed, bytes| xxh3_64_with_seed(bytes, seed))
+    let parts = images.contents().into_iter().chain([&description[..]]);
+    Ok(parts.fold(drives.fingerprint(machine)?, |seed, bytes| xxh3_64_with_seed(bytes, seed)))
 }

@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::Error;
+use crate::drives::Drives;
 use crate::error::InFile;
 
 const BLOB_NAMES: [&str; 5] = ["kernel", "initrd", "command_line", "firmware", "vga_firmware"];
@@ -84,19 +85,22 @@ impl Source {
         self.history().contains(&step).then_some(()).ok_or(Error::OutOfRange { step, first, last })
     }
 
-    /// The machine in the start state, and the epoch in which it held the base layer alone.
-    pub(crate) fn build(&self) -> Result<(Machine, Epoch), Error> {
+    /// The machine in the start state, the epoch in which it held the base layer alone, and its drives.
+    pub(crate) fn build(&self) -> Result<(Machine, Epoch, Drives), Error> {
         let refused = |error: retake_machine::Error| self.invalid(error.to_string());
         let (description, images) = (self.description.clone(), self.images.clone());
-        let (mut machine, base) = match self.recording.start_state().in_file(&self.path)? {
-            None => (Machine::new(description, images).map_err(refused)?, Epoch::START),
+        let state = self.recording.start_state().in_file(&self.path)?;
+        let construct = if state.is_some() { Machine::blank } else { Machine::new };
+        let mut machine = construct(description, images).map_err(refused)?;
+        let drives = Drives::connect(&mut machine, Some(self));
+        let base = match state {
+            None => Epoch::START,
             Some(state) => {
-                let mut machine = Machine::blank(description, images).map_err(refused)?;
                 self.lay(Layer::Base, &mut machine)?;
                 let base = machine.new_epoch();
                 self.lay(Layer::Changed, &mut machine)?;
                 machine.restore(&from_cbor(&state, &self.path, "start state")?).map_err(refused)?;
-                (machine, base)
+                base
             }
         };
         if machine.position() != *self.history().start() {
@@ -105,7 +109,7 @@ impl Source {
         if !machine.hash().parts.keys().eq(&self.recording.manifest().parts) {
             return Err(self.invalid("its hashes are for other parts than its machine has".into()));
         }
-        Ok((machine, base))
+        Ok((machine, base, drives))
     }
 
     fn lay(&self, layer: Layer, machine: &mut Machine) -> Result<(), Error> {

@@ -171,7 +171,7 @@ impl Session {
         Ok(())
     }
 
-    fn quietly<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+    pub(crate) fn quietly<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         self.muted = true;
         let outcome = work(self);
         self.muted = false;
@@ -208,7 +208,7 @@ impl Replay {
             return Ok(());
         }
         // Checkpoints in memory lean on the index too.
-        self.checkpoints.clear(machine);
+        self.checkpoints.clear();
         self.index.iter_mut().for_each(|index| index.discard());
         self.restore_start(machine)
     }
@@ -226,9 +226,9 @@ impl Replay {
 
     /// Copies the start state from a second machine, so that this one keeps its breakpoints and generated code.
     fn restore_start(&mut self, machine: &mut Machine) -> Result<(), Error> {
-        let (start, _) = self.source.build()?;
+        let (start, ..) = self.source.build()?;
         for number in [machine.pages_written_since(Epoch::START), start.pages_written_since(Epoch::START)].concat() {
-            machine.restore_page(number, start.page(number))?;
+            machine.restore_page(number, &*start.read_page(number)?)?;
         }
         machine.restore(&start.save())?;
         self.rejoin(machine.position());

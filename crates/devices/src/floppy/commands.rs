@@ -152,7 +152,8 @@ impl Floppy {
             }
             DUMPREG => {
                 let modes = [0, u8::from(self.locked) << 7 | self.perpendicular];
-                self.result = [&self.units.map(|unit| unit.cylinder)[..], &self.specified, &modes, &self.configured].concat();
+                self.result =
+                    [&self.units.map(|unit| unit.cylinder)[..], &self.specified, &modes, &self.configured].concat();
             }
             _ => self.result = vec![ST0_INVALID],
         }
@@ -213,7 +214,8 @@ impl Floppy {
             return Err(ST1_OVERRUN);
         }
         let (offset, length) = (sector * SECTOR, SECTOR);
-        let transfer = if operation.writes() { Transfer::Write { offset, length } } else { Transfer::Read { offset, length } };
+        let transfer =
+            if operation.writes() { Transfer::Write { offset, length } } else { Transfer::Read { offset, length } };
         (operation.due, operation.transferring) = (disk::begin(context, drive, transfer), true);
         // The heads follow, as with an implied seek.
         self.units[unit].cylinder = operation.cylinder;

@@ -86,7 +86,8 @@ impl IsaDma {
                 MODE_FROM_MEMORY => context.dma_read(physical, byte),
                 _ => {}
             }
-            *current = [address.wrapping_add_signed(if *mode & MODE_DECREMENT != 0 { -1 } else { 1 }), count.wrapping_sub(1)];
+            *current =
+                [address.wrapping_add_signed(if *mode & MODE_DECREMENT != 0 { -1 } else { 1 }), count.wrapping_sub(1)];
             if count == 0 {
                 controller.terminal_counts |= 1 << DMA_CHANNEL;
                 if *mode & MODE_AUTOINITIALIZE != 0 {

@@ -160,9 +160,13 @@ impl IdeDrive {
 
     fn set_features(&mut self) {
         match (self.registers[FEATURES], self.registers[COUNT]) {
-            (feature @ (ENABLE_WRITE_CACHE | DISABLE_WRITE_CACHE), _) => self.write_cache = feature == ENABLE_WRITE_CACHE,
+            (feature @ (ENABLE_WRITE_CACHE | DISABLE_WRITE_CACHE), _) => {
+                self.write_cache = feature == ENABLE_WRITE_CACHE
+            }
             (SET_TRANSFER_MODE, ..=FASTEST_PIO_MODE) => {}
-            (SET_TRANSFER_MODE, mode @ MULTIWORD_DMA_0..=MULTIWORD_DMA_2) => self.dma_mode = 1 << (mode - MULTIWORD_DMA_0),
+            (SET_TRANSFER_MODE, mode @ MULTIWORD_DMA_0..=MULTIWORD_DMA_2) => {
+                self.dma_mode = 1 << (mode - MULTIWORD_DMA_0)
+            }
             (feature, _) if IGNORED_FEATURES.contains(&feature) => {}
             _ => return self.fail(ABRT),
         }
@@ -196,7 +200,9 @@ impl IdeDrive {
     }
 
     fn first_sector(&self, extended: bool) -> Option<u64> {
-        let address = |registers: &[u8; 7]| u64::from_le_bytes([registers[LBA_LOW], registers[LBA_MID], registers[LBA_HIGH], 0, 0, 0, 0, 0]);
+        let address = |registers: &[u8; 7]| {
+            u64::from_le_bytes([registers[LBA_LOW], registers[LBA_MID], registers[LBA_HIGH], 0, 0, 0, 0, 0])
+        };
         let (low, head) = (address(&self.registers), u64::from(self.registers[DEVICE] & DEVICE_HEAD));
         if extended {
             return Some(address(&self.previous) << 24 | low);

@@ -68,7 +68,10 @@ pub struct Cd {
 enum Answer {
     /// Bytes, and how many of them the host has room for.
     Data(Vec<u8>, u32),
-    Blocks { first: u32, count: u32 },
+    Blocks {
+        first: u32,
+        count: u32,
+    },
 }
 
 const NOTHING: Result<Answer, Sense> = Ok(Answer::Data(Vec::new(), 0));
@@ -109,11 +112,14 @@ impl Cd {
 
     /// `on_tray` is the size of the disc, in blocks.
     fn answer(&mut self, packet: [u8; PACKET_BYTES], on_tray: Option<u32>) -> Result<Answer, Sense> {
-        let field = |at: usize, bytes: usize| packet[at..][..bytes].iter().fold(0, |sum, &byte| sum << 8 | u32::from(byte));
+        let field =
+            |at: usize, bytes: usize| packet[at..][..bytes].iter().fold(0, |sum, &byte| sum << 8 | u32::from(byte));
         let disc = on_tray.filter(|_| !self.tray_open).ok_or(Sense::NO_MEDIUM);
         let sense = std::mem::take(&mut self.sense);
         let read = |count: u32| match (field(2, 4), disc?) {
-            (first, blocks) if u64::from(first) + u64::from(count) <= blocks.into() => Ok(Answer::Blocks { first, count }),
+            (first, blocks) if u64::from(first) + u64::from(count) <= blocks.into() => {
+                Ok(Answer::Blocks { first, count })
+            }
             _ => Err(Sense::OUT_OF_RANGE),
         };
         let data = |bytes: Vec<u8>| Ok(Answer::Data(bytes, field(7, 2)));
@@ -238,7 +244,9 @@ fn table_of_contents(packet: [u8; PACKET_BYTES], blocks: u32) -> Result<Vec<u8>,
         (0, 0 | 1) => vec![track(1, 0), track(LEAD_OUT, blocks)],
         (0, LEAD_OUT) => vec![track(LEAD_OUT, blocks)],
         (1, _) => vec![track(1, 0)],
-        (2, _) => vec![point(0xa0, [0, 1, 0, 0]), point(0xa1, [0, 1, 0, 0]), point(0xa2, msf(blocks)), point(1, msf(0))],
+        (2, _) => {
+            vec![point(0xa0, [0, 1, 0, 0]), point(0xa1, [0, 1, 0, 0]), point(0xa2, msf(blocks)), point(1, msf(0))]
+        }
         _ => return Err(Sense::INVALID_FIELD),
     };
     Ok(with_length(&[&[1, 1][..], &entries.concat()].concat()))

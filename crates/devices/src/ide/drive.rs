@@ -258,7 +258,8 @@ impl IdeDrive {
 
     fn begin_piece(&mut self, context: &mut dyn Context) {
         let (offset, length) = (self.job.offset, self.job.piece());
-        let transfer = if self.job.writes { Transfer::Write { offset, length } } else { Transfer::Read { offset, length } };
+        let transfer =
+            if self.job.writes { Transfer::Write { offset, length } } else { Transfer::Read { offset, length } };
         self.be_busy(disk::begin(context, self.number, transfer));
     }
 

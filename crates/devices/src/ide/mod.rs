@@ -195,12 +195,14 @@ impl Device for Ide {
     fn pci(&self) -> Option<Identity> {
         let mut identity = Identity::new(INTEL, 0x7010, 0x01_01_80);
         identity.bars[BUS_MASTER_BAR] = Bar::Ports(2 * bus_master::LENGTH as u32);
-        identity.registers = vec![Register::writable(IDETIM, 4, 0, 0xf3ff_f3ff), Register::writable(SIDETIM, 1, 0, 0xff)];
+        identity.registers =
+            vec![Register::writable(IDETIM, 4, 0, 0xf3ff_f3ff), Register::writable(SIDETIM, 1, 0, 0xff)];
         Some(identity)
     }
 
     fn windows(&self, _: &ConfigSpace) -> Vec<Window> {
-        let of_channel = |(base, control, _)| [Window::ports(base, COMMAND_BLOCK_LENGTH), Window::byte_ports(control, 1)];
+        let of_channel =
+            |(base, control, _)| [Window::ports(base, COMMAND_BLOCK_LENGTH), Window::byte_ports(control, 1)];
         CHANNELS.into_iter().flat_map(of_channel).collect()
     }
 

@@ -1,5 +1,6 @@
 //! A board with one device on it.
 
+use retake_devices::disk::Disk;
 use retake_devices::pci::ConfigSpace;
 use retake_devices::{Address, Context, Device, Output, Signal, Time, all_ones};
 
@@ -55,6 +56,10 @@ impl Context for Wires {
 
     fn write_own(&mut self, _: u64, _: &[u8]) {
         unreachable!("these chips have no memory");
+    }
+
+    fn disk(&mut self, _: u8) -> &mut dyn Disk {
+        unreachable!("these chips have no drives");
     }
 
     fn random(&mut self) -> u64 {

@@ -126,7 +126,9 @@ impl Drives {
             return Ok(Cow::Owned(known));
         }
         let mut on_the_way = unstored.iter().rev().filter(|run| !run.to_base);
-        if let Some(page) = on_the_way.find_map(|run| run.bytes.get(offset.checked_sub(run.offset)? as usize..)?.first_chunk()) {
+        if let Some(page) =
+            on_the_way.find_map(|run| run.bytes.get(offset.checked_sub(run.offset)? as usize..)?.first_chunk())
+        {
             return Ok(Cow::Borrowed(page));
         }
         let mut bytes = [0; PAGE_SIZE];

@@ -249,7 +249,8 @@ impl Disk for Drive {
     }
 
     fn finish_write(&mut self, new: &[u8]) {
-        let (first, is_write) = (self.state.blocks().start, matches!(self.state.transfer, Some(Transfer::Write { .. })));
+        let (first, is_write) =
+            (self.state.blocks().start, matches!(self.state.transfer, Some(Transfer::Write { .. })));
         let (mut bytes, own) = self.take_fetched();
         let Some(new) = new.get(..own.len()).filter(|new| is_write && !new.is_empty()) else { return };
         bytes[own].copy_from_slice(new);
@@ -257,7 +258,11 @@ impl Disk for Drive {
             self.unstored.push_back(Unstored { to_base: true, offset: first * BLOCK, bytes });
         } else {
             let runs = self.overlay.write(first, bytes).into_iter();
-            self.unstored.extend(runs.map(|(page, bytes)| Unstored { to_base: false, offset: page as u64 * BLOCK, bytes }));
+            self.unstored.extend(runs.map(|(page, bytes)| Unstored {
+                to_base: false,
+                offset: page as u64 * BLOCK,
+                bytes,
+            }));
         }
     }
 

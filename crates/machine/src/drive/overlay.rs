@@ -59,16 +59,25 @@ impl Overlay {
 
     /// The page of `block`, if it is here, and how many of `most` blocks from it on lie likewise in a row.
     pub fn run(&self, block: u64, most: usize) -> (Option<usize>, usize) {
-        let mut held = self.slot_of_block.range(block..block + most as u64).map(|(&at, &slot)| ((at - block) as usize, page_of(slot)));
+        let mut held = self
+            .slot_of_block
+            .range(block..block + most as u64)
+            .map(|(&at, &slot)| ((at - block) as usize, page_of(slot)));
         match held.next() {
-            Some((0, first)) => (Some(first), 1 + (1..).zip(held).take_while(|&(n, next)| next == (n, first + n)).count()),
+            Some((0, first)) => {
+                (Some(first), 1 + (1..).zip(held).take_while(|&(n, next)| next == (n, first + n)).count())
+            }
             next => (None, next.map_or(most, |(distance, _)| distance)),
         }
     }
 
     pub fn check_room(&self) -> Result<(), String> {
         let full = self.pages + 2 * (MAX_TRANSFER / BLOCK) as usize > MAX_PAGES;
-        if full { Err("the guest has written 512 GiB to one disk, which is all that an overlay holds".into()) } else { Ok(()) }
+        if full {
+            Err("the guest has written 512 GiB to one disk, which is all that an overlay holds".into())
+        } else {
+            Ok(())
+        }
     }
 
     /// Takes whole blocks, and gives the runs of pages that the host is to store, in an order that survives a crash.
@@ -89,7 +98,9 @@ impl Overlay {
                 starts.push((page_of(slot), index));
             }
         }
-        let mut split = |(page, at): (usize, usize)| (page, if at == 0 { std::mem::take(&mut bytes) } else { bytes.split_off(at * PAGE_SIZE) });
+        let mut split = |(page, at): (usize, usize)| {
+            (page, if at == 0 { std::mem::take(&mut bytes) } else { bytes.split_off(at * PAGE_SIZE) })
+        };
         let mut runs: Vec<_> = starts.into_iter().rev().map(&mut split).collect();
         runs.reverse();
         directories.dedup();

@@ -16,8 +16,8 @@ use retake_devices::usb::Uhci;
 use retake_devices::vga::Vga;
 use retake_devices::virtio::{VirtioPci, VirtioRng};
 
-use super::{firmware, storage};
 use super::layout::Layout;
+use super::{firmware, storage};
 use crate::slot::{PciFunction, Plugged, Slot, Wiring};
 use crate::{BootImages, Description, Error, PAGE_SIZE, Time};
 

@@ -130,7 +130,8 @@ pub fn boot_order(description: &Description, slots: &[Slot]) -> Option<(String, 
         }
     };
     let drives = (0..).zip(&description.drives);
-    let mut paths: Vec<_> = drives.filter_map(|(number, drive)| drive.boot_index.zip(path(number, drive.attachment))).collect();
+    let mut paths: Vec<_> =
+        drives.filter_map(|(number, drive)| drive.boot_index.zip(path(number, drive.attachment))).collect();
     paths.sort();
     let lines: Vec<_> = paths.into_iter().map(|(_, path)| path).collect();
     (!lines.is_empty()).then(|| ("bootorder".into(), format!("{}\0", lines.join("\n")).into_bytes()))

@@ -22,7 +22,8 @@ fn ram(store: &Store, id: usize) -> Result<Vec<u8>, Error> {
         assert_eq!(data, page(data[0]));
         Ok(data[0])
     };
-    store.layout(&store.checkpoints()[id], 4)?.into_iter().map(read).collect()
+    let layout = store.layout(&store.checkpoints()[id], 2)?;
+    (0..4).map(|number| read(layout.get(number))).collect()
 }
 
 fn family(path: &Path) -> Store {
