@@ -6,6 +6,7 @@
 mod actions;
 mod client;
 mod desk;
+mod disks;
 mod error;
 mod gdb;
 mod monitor;

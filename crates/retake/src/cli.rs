@@ -54,6 +54,9 @@ pub enum Command {
         /// Start from a snapshot of this machine
         #[arg(long, value_name = "NAME")]
         snapshot: Option<String>,
+        /// Leave the disk images as they are, unless the monitor commits
+        #[arg(long)]
+        discard_writes: bool,
         #[command(flatten)]
         machine: MachineOptions,
         #[command(flatten)]
@@ -117,6 +120,8 @@ pub enum Command {
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
         #[command(flatten)]
+        disks: DiskOptions,
+        #[command(flatten)]
         network: NetworkOption,
         #[command(flatten)]
         control: ControlOptions,
@@ -124,6 +129,9 @@ pub enum Command {
     /// Take QEMU's command line for a 64-bit PC
     #[command(name = "system-x86_64", disable_help_flag = true)]
     SystemX86_64(QemuWords),
+    /// The same for a 32-bit PC
+    #[command(name = "system-i386", disable_help_flag = true)]
+    SystemI386(QemuWords),
 }
 
 #[derive(Args)]
@@ -166,6 +174,22 @@ pub struct MachineOptions {
     pub no_reboot: bool,
     #[command(flatten)]
     pub network: NetworkOption,
+    #[command(flatten)]
+    pub disks: DiskOptions,
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Disks")]
+pub struct DiskOptions {
+    /// A hard disk: a raw or qcow2 image, or fat:FOLDER. Without --kernel, the machine boots from it
+    #[arg(long, value_name = "IMAGE")]
+    pub disk: Vec<PathBuf>,
+    /// A CD, to boot from if no disk is bootable
+    #[arg(long, value_name = "ISO")]
+    pub cdrom: Option<PathBuf>,
+    /// Let an image read a backing file outside its own folder
+    #[arg(long)]
+    pub follow_backing: bool,
 }
 
 #[derive(Args, Default)]

@@ -7,25 +7,28 @@ use std::sync::Arc;
 use anyhow::Result;
 use retake_control::Protocol;
 use retake_host::ConsoleMode;
+use retake_host::disk::Writes;
 use retake_machine::{Architecture, BootImages, Description, NetworkCard, NetworkModel, Step};
 use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
 use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkOption};
-use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
+use crate::launch::{Destination, Launch, mention_if_cut_short};
 use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
 use crate::screen::Display;
-use crate::{debug, demo, guest, images, info, places, qemu, screen};
+use crate::{debug, demo, disks, guest, images, info, places, qemu, screen};
 
 pub fn execute(cli: Cli) -> Result<()> {
-    let settings = settings(&cli.budgets)?;
+    let mut settings = settings(&cli.budgets)?;
     match cli.command {
         Command::Demo => demo::run(settings),
         Command::Record { output, machine, control } => {
+            settings.disk_writes = Writes::Temporary;
             let record = Some(output.map_or(Destination::Unnamed("machine"), Destination::File));
             interact(Launch { record, ..interactive(control, &machine.network) }, &mut boot(machine, settings)?)
         }
-        Command::Run { snapshot, machine, control } => {
+        Command::Run { snapshot, discard_writes, machine, control } => {
+            settings.disk_writes = if discard_writes { Writes::Temporary } else { Writes::Lasting };
             interact(Launch { load: snapshot, ..interactive(control, &machine.network) }, &mut boot(machine, settings)?)
         }
         Command::Replay { file, control } => replay(&open(file)?, settings, control),
@@ -47,17 +50,21 @@ pub fn execute(cli: Cli) -> Result<()> {
             let step = at.map_or(*source.history().end(), Step);
             screen::save(&mut traveller(source, settings)?, step, &output)
         }
-        Command::Branch { file, at, output, network, control } => {
+        Command::Branch { file, at, output, disks, network, control } => {
+            (settings.disk_writes, settings.follow_backing) = (Writes::Temporary, disks.follow_backing);
             let mut session = traveller(open(file)?, settings)?;
             if network.net.is_some() && session.machine().description().network_cards.is_empty() {
                 return Err(Usage("--net: the recorded machine has no network card".into()).into());
             }
+            let images = disks.open_for_branch(session.machine().description())?;
             session.reach(Step(at))?;
+            images.supply(&mut session)?;
             session.branch(&output)?;
             places::note_latest(&output);
             interact(interactive(control, &network), &mut session)
         }
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
+        Command::SystemI386(line) => qemu::run(Architecture::I386, line.words, settings),
     }
 }
 
@@ -88,17 +95,25 @@ fn traveller(source: Arc<Source>, settings: Settings) -> Result<Session> {
     Ok(session)
 }
 
-pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
+pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> {
+    let from_disk = options.kernel.is_none() && !options.disks.is_empty();
+    if from_disk && (options.initrd.is_some() || options.append.is_some()) {
+        return Err(Usage("with a disk to boot from, --initrd and --append need --kernel".into()).into());
+    }
+    let drives = options.disks.requests(settings.disk_writes)?;
+    settings.follow_backing = options.disks.follow_backing;
     let mut images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
         initrd: images::read("initrd", options.initrd.as_deref())?,
         command_line: options.append.unwrap_or_default(),
         ..BootImages::default()
     };
-    if options.kernel.is_none() {
+    if from_disk {
+        guest::firmware::complete(&mut images, None)?;
+    } else if options.kernel.is_none() {
         guest::complete(&mut images)?;
     }
-    if !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
+    if !from_disk && !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
         images.command_line = format!("console=ttyS0 {}", images.command_line).trim_end().into();
     }
     let usual = Description::default();
@@ -110,11 +125,12 @@ pub fn boot(options: MachineOptions, settings: Settings) -> Result<Session> {
         chaos: options.chaos,
         usb_tablet: options.tablet,
         // The default guest resets only when its kernel has panicked.
-        no_reboot: options.no_reboot || options.kernel.is_none(),
+        no_reboot: options.no_reboot || options.kernel.is_none() && !from_disk,
+        firmware_console: from_disk,
         network_cards: options.network.net.iter().map(|_| NetworkCard::numbered(NetworkModel::E1000, 0)).collect(),
         ..usual
     };
-    power_on(description, images, settings)
+    disks::power_on(description, images, drives, settings)
 }
 
 fn fresh_seed() -> u64 {

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use indicatif::{HumanBytes, HumanCount};
+use retake_machine::Description;
 use retake_timeline::Summary;
 use serde_json::json;
 
@@ -30,6 +31,7 @@ pub fn show(path: &Path, as_json: bool) -> Result<()> {
             "complete": ending.is_some(),
             "final_hash": ending.map(|ending| &ending.final_hash),
             "file_bytes": recording.file_bytes(),
+            "disk_bytes": recording.disk_bytes(),
             "log_bytes": recording.log_bytes(),
         });
         return answer(&object.to_string());
@@ -50,6 +52,7 @@ pub fn show(path: &Path, as_json: bool) -> Result<()> {
         ("written by", format!("{}, format {}", manifest.writer, recording.format())),
         ("machine", machine),
         ("boots from", boot.join(", ")),
+        ("disks", disks(&description, recording.disk_bytes())),
         ("steps", format!("{} (from {first} to {last})", HumanCount(last - first))),
         ("guest time", guest_seconds.map_or_else(unknown, |seconds| format!("{seconds:.3} s"))),
         ("complete", if ending.is_some() { "yes" } else { "no: it is cut short, and replays up to there" }.into()),
@@ -64,4 +67,13 @@ pub fn show(path: &Path, as_json: bool) -> Result<()> {
         ),
     ];
     answer(&rows.map(|(name, value)| format!("{name:<12}{}", printable(&value))).join("\n"))
+}
+
+fn disks(description: &Description, stored_bytes: u64) -> String {
+    let drives = description.drives.iter();
+    let media = drives.filter_map(|drive| Some(format!("{} {}, ", drive.name, HumanBytes(drive.medium?.bytes()))));
+    match media.collect::<String>() {
+        media if media.is_empty() && stored_bytes == 0 => "none".into(),
+        media => format!("{media}the blocks that were read take {}", HumanBytes(stored_bytes)),
+    }
 }

@@ -1,13 +1,11 @@
 //! Connects a session to the host and runs it. Whatever can refuse a start comes before the recording is created.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use retake_host::{Backend, CharDevice, Console, ConsoleMode};
-use retake_machine::{BootImages, Description, Machine};
-use retake_timeline::{Event, Exit, Session, Settings, Snapshot, Source};
+use retake_timeline::{Event, Exit, Session, Snapshot, Source};
 
 use crate::peripherals::Peripherals;
 use crate::places;
@@ -36,10 +34,6 @@ pub struct Launch {
     pub save: Option<String>,
     pub paused: bool,
     pub servers: Servers,
-}
-
-pub fn power_on(description: Description, images: BootImages, settings: Settings) -> Result<Session> {
-    Ok(Session::live(Machine::new(description, Arc::new(images))?, settings))
 }
 
 /// Says so if a recording lacks its ending.

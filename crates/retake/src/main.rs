@@ -4,6 +4,7 @@ mod cli;
 mod commands;
 mod debug;
 mod demo;
+mod disks;
 mod guest;
 mod images;
 mod info;

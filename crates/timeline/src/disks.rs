@@ -74,7 +74,7 @@ impl Session {
     fn find_drive(&self, name: &str) -> Result<(u8, DriveInfo), Error> {
         let infos = self.drive_infos();
         let names = infos.iter().map(|info| info.description.name.as_str()).collect::<Vec<_>>().join(", ");
-        let found = (0..).zip(infos).find(|(_, info)| info.description.name == name);
+        let found = (0..).zip(infos).find(|(_, info)| info.description.is_called(name));
         found.ok_or_else(|| Error::Drive(format!("there is no drive {name:?}; the drives are: {names}")))
     }
 

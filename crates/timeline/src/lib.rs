@@ -28,7 +28,7 @@ pub use disks::{DriveInfo, medium_of};
 pub use error::{Divergence, Error};
 pub use handle::{Ended, Event, Handle, Pause};
 pub use session::{Arrival, Exit, Mode, Session, TrapFilter};
-pub use settings::{Engine, Pacing, Settings};
+pub use settings::{ClockStart, Engine, Pacing, Settings};
 pub use snapshots::Snapshot;
 pub use source::{Source, Summary};
 pub use travel::Search;

@@ -11,8 +11,7 @@ use crate::peripherals::Peripherals;
 use crate::recorder::{Origin, Recorder};
 use crate::session::{Progress, Slicer, Timeline};
 use crate::snapshots::SnapshotFile;
-use crate::source::unix_time;
-use crate::{Error, Event, Pacing, Session};
+use crate::{ClockStart, Error, Event, Pacing, Session, Settings};
 
 const INPUTS_PER_SLICE: u64 = 512;
 
@@ -22,15 +21,24 @@ pub(crate) struct Live {
     pub must_record: bool,
     pub snapshots: SnapshotFile,
     pacing: Pacing,
+    clock_start: ClockStart,
     pacer: Pacer,
     /// The deadline of the idle wait that the machine is in.
     waiting: Option<Time>,
 }
 
 impl Live {
-    pub fn new(machine: &Machine, pacing: Pacing) -> Self {
+    pub fn new(machine: &Machine, &Settings { pacing, clock_start, .. }: &Settings) -> Self {
         let pacer = Pacer::new(pacing, Instant::now(), machine.time());
-        Self { recorder: None, must_record: false, snapshots: SnapshotFile::default(), pacing, pacer, waiting: None }
+        Self {
+            recorder: None,
+            must_record: false,
+            snapshots: SnapshotFile::default(),
+            pacing,
+            clock_start,
+            pacer,
+            waiting: None,
+        }
     }
 
     /// Forgets the wall time that has passed while the machine stood still.
@@ -110,10 +118,10 @@ impl Live {
 
     /// Gives a new machine the time of day and its randomness.
     pub fn switch_on(&mut self, machine: &mut Machine) -> Result<(), Error> {
-        let (mut seed, now) = ([0; 32], unix_time());
+        let mut seed = [0; 32];
         getrandom::fill(&mut seed)?;
         self.apply(machine, &Input::Entropy { seed })?;
-        self.apply(machine, &Input::WallClock { unix_seconds: now.as_secs() as i64, nanos: now.subsec_nanos() })
+        self.apply(machine, &self.clock_start.input())
     }
 
     /// The one way in. An idle wait is first cut short where the wall's clock stands.
@@ -201,7 +209,7 @@ impl Session {
             return Err(Error::Refused("the machine has shut down at that step: branch from an earlier one"));
         }
         self.leave_recorded_disks()?;
-        let mut live = Live::new(&self.machine, self.settings.pacing);
+        let mut live = Live::new(&self.machine, &self.settings);
         live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);
         live.must_record = true;
         self.timeline = Timeline::Live(Box::new(live));

@@ -131,7 +131,7 @@ pub struct Session {
 impl Session {
     /// A paused session for a machine fresh from [`Machine::new`].
     pub fn live(mut machine: Machine, settings: Settings) -> Self {
-        let timeline = Timeline::Live(Box::new(Live::new(&machine, settings.pacing)));
+        let timeline = Timeline::Live(Box::new(Live::new(&machine, &settings)));
         let drives = Drives::connect(&mut machine, None);
         Self::new(machine, drives, timeline, Origin::PowerOn, settings)
     }

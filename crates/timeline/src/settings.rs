@@ -4,7 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 
 use retake_host::disk::Writes;
-use retake_machine::Machine;
+use retake_machine::{Input, Machine};
+
+use crate::source::unix_time;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Engine {
@@ -40,10 +42,42 @@ impl Default for Pacing {
     }
 }
 
+/// What a live machine's real-time clock shows at power-on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ClockStart {
+    #[default]
+    Utc,
+    Local,
+    /// In seconds since 1970.
+    At(i64),
+}
+
+impl ClockStart {
+    pub(crate) fn input(self) -> Input {
+        let now = unix_time();
+        let (utc, nanos) = (now.as_secs() as i64, now.subsec_nanos());
+        match self {
+            Self::Utc => Input::WallClock { unix_seconds: utc, nanos },
+            Self::Local => Input::WallClock { unix_seconds: utc + seconds_east_of_utc(utc), nanos },
+            Self::At(unix_seconds) => Input::WallClock { unix_seconds, nanos: 0 },
+        }
+    }
+}
+
+fn seconds_east_of_utc(at: i64) -> i64 {
+    // SAFETY: all zeros is a valid `tm`, and both pointers are to live values.
+    unsafe {
+        let mut local = std::mem::zeroed::<libc::tm>();
+        libc::localtime_r(&at, &mut local);
+        local.tm_gmtoff
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub engine: Engine,
     pub pacing: Pacing,
+    pub clock_start: ClockStart,
     /// The most bytes that a recording's index may take on disk. With 0, no index is read or written.
     pub index_budget: u64,
     /// The most bytes that checkpoints may take in memory.
@@ -63,6 +97,7 @@ impl Default for Settings {
         Self {
             engine: Engine::default(),
             pacing: Pacing::default(),
+            clock_start: ClockStart::default(),
             index_budget: 4 << 30,
             memory_budget: 2 << 30,
             snapshot_file: None,

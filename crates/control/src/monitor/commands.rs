@@ -8,6 +8,7 @@ use retake_timeline::{Handle, Session};
 use super::info::SUBJECTS;
 use super::{Call, desk, examine, find};
 use crate::actions::{self, Space};
+use crate::disks::{self, Insertion};
 use crate::error::{Result, refuse};
 
 pub(super) struct Command<R> {
@@ -73,10 +74,22 @@ pub(super) const COMMANDS: &[Command<Run>] = &[
     command("mouse_move", "DX DY [DZ]", "move the mouse, and turn its wheel", desk::move_mouse),
     command("mouse_button", "STATE", "hold buttons: 1 left, 2 right, 4 middle", desk::hold_buttons),
     command("set_password", "vnc PASSWORD", "set the password for VNC clients", desk::set_password),
-    command("change", "vnc password [PASSWORD]", "the same, asking for it if it is left out", desk::change_password),
     command("savevm", "[NAME]", "take a snapshot", save_snapshot),
     command("loadvm", "NAME", "return to a snapshot", |call| with_text(call, "a name", Session::load_snapshot)),
     command("delvm", "NAME", "delete a snapshot", |call| with_text(call, "a name", Session::delete_snapshot)),
+    command("commit", "DRIVE|all", "write a drive's uncommitted changes to its image", |call| {
+        with_text(call, "a drive or all", |session, name| session.commit(Some(name).filter(|&name| name != "all")))
+    }),
+    command("eject", "[-f] DRIVE", "empty a CD or floppy drive, with -f even a locked one", |call| {
+        let (force, drive) = (call.words.flag("-f"), call.words.text("a drive")?);
+        act(call, |session| disks::change(session, &drive, None, force))
+    }),
+    command(
+        "change",
+        "DRIVE [-f] FILE [FORMAT [MODE]]",
+        "put an image into one; `change vnc password` sets that",
+        change_medium,
+    ),
     command("begin_record", "FILE", "record a live machine from here on", |call| {
         with_text(call, "a file", |session, file| session.begin_record(Path::new(file)))
     }),
@@ -155,6 +168,18 @@ fn save_snapshot(call: &mut Call) -> Result<String> {
     let name =
         if call.words.is_empty() { format!("vm-{}", call.session.position()) } else { call.words.text("a name")? };
     act(call, |session| Ok(session.save_snapshot(&name)?))
+}
+
+fn change_medium(call: &mut Call) -> Result<String> {
+    if call.words.rest().split_whitespace().next() == Some("vnc") {
+        return desk::change_password(call);
+    }
+    let words = &mut call.words;
+    let (early_force, drive, force, file) =
+        (words.flag("-f"), words.text("a drive")?, words.flag("-f"), words.text("a file")?);
+    let mut optional = || (!words.is_empty()).then(|| words.text("a word")).transpose();
+    let insertion = Insertion { file, format: optional()?, read_only_mode: optional()? };
+    act(call, |session| disks::change(session, &drive, Some(insertion), early_force || force))
 }
 
 fn seek(call: &mut Call) -> Result<String> {

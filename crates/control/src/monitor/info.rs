@@ -5,10 +5,13 @@ use retake_timeline::{Mode, Snapshot};
 
 use super::commands::{Command, Handler};
 use super::{Call, desk};
-use crate::actions;
 use crate::error::Result;
+use crate::{actions, disks};
 
 pub(super) const SUBJECTS: &[Command<Handler>] = &[
+    Command::new("block", "", "the drives", |call| {
+        Ok(call.session.drive_infos().iter().map(disks::describe).collect())
+    }),
     Command::new("cpus", "", "the processors, with * at the chosen one", processors),
     Command::new("hash", "", "the hash of the whole machine", |call| Ok(call.session.hash())),
     Command::new("mice", "", "the pointing devices, with * at the one in use", desk::mice),

@@ -32,6 +32,10 @@ impl Arguments {
         self.take(name, "a string", |value| value.as_str().map(String::from))
     }
 
+    pub fn optional_text(&mut self, name: &str) -> Result<Option<String>> {
+        self.has(name).then(|| self.text(name)).transpose()
+    }
+
     pub fn number(&mut self, name: &str) -> Result<u64> {
         self.take(name, "an integer that is not negative", |value| value.as_u64())
     }

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::arguments::Arguments;
 use super::desk;
 use crate::actions::{self, Space};
+use crate::disks::{self, Insertion};
 use crate::error::Result;
 use crate::monitor::Monitor;
 
@@ -20,7 +21,13 @@ const QEMU_VERSION: [u32; 3] = [10, 0, 0];
 
 pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("change-vnc-password", desk::change_password),
+    ("blockdev-change-medium", |arguments| {
+        let (format, read_only_mode) = (arguments.optional_text("format")?, arguments.optional_text("read-only-mode")?);
+        let file = arguments.text("filename")?;
+        change_medium(arguments, Some(Insertion { file, format, read_only_mode }))
+    }),
     ("cont", |_| act(actions::resume)),
+    ("eject", |arguments| change_medium(arguments, None)),
     ("human-monitor-command", human_monitor_command),
     ("input-send-event", desk::send_events),
     ("memsave", |arguments| {
@@ -28,6 +35,7 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
         save_memory(arguments, move |session| actions::processor(session.machine(), processor).map(Space::Virtual))
     }),
     ("pmemsave", |arguments| save_memory(arguments, |_| Ok(Space::Physical))),
+    ("query-block", |_| ask(|session| Ok(session.drive_infos().iter().map(disks::to_json).collect()))),
     ("query-commands", |_| ask(|_| Ok(command_names().map(|name| json!({"name": name})).collect()))),
     ("query-cpus-fast", |_| ask(|session| Ok((0..session.machine().processor_count()).map(processor).collect()))),
     ("query-mice", |_| ask(desk::query_mice)),
@@ -83,6 +91,12 @@ fn save_memory(
     let (address, size) = (arguments.address("val")?, arguments.number("size")?);
     let path = PathBuf::from(arguments.text("filename")?);
     act(move |session| actions::save_memory(session, space(session)?, address, size, &path))
+}
+
+fn change_medium(arguments: &mut Arguments, insertion: Option<Insertion>) -> Result<Action> {
+    let drive = arguments.optional_text("id")?.map_or_else(|| arguments.text("device"), Ok)?;
+    let force = arguments.has("force") && arguments.take("force", "true or false", |value| value.as_bool())?;
+    act(move |session| disks::change(session, &drive, insertion, force))
 }
 
 fn human_monitor_command(arguments: &mut Arguments) -> Result<Action> {

@@ -29,6 +29,9 @@ const BYTES_PER_RUN: u64 = 4 << 20;
 pub struct DriveDescription {
     /// What the user calls it.
     pub name: String,
+    /// A second name: that of the device, where the first is that of its image.
+    #[serde(default)]
+    pub device_id: Option<String>,
     pub attachment: Attachment,
     /// What is in it at power-on.
     pub medium: Option<Medium>,
@@ -41,10 +44,21 @@ pub struct DriveDescription {
 }
 
 impl DriveDescription {
+    pub fn is_called(&self, name: &str) -> bool {
+        self.name == name || self.device_id.as_deref() == Some(name)
+    }
+
     /// The empty CD drive that a PC has unless told otherwise.
     pub fn usual_cd() -> DriveDescription {
         let attachment = Attachment::IdeCd(2);
-        DriveDescription { name: "ide1-cd0".into(), attachment, medium: None, serial: String::new(), boot_index: None }
+        DriveDescription {
+            name: "ide1-cd0".into(),
+            device_id: None,
+            attachment,
+            medium: None,
+            serial: String::new(),
+            boot_index: None,
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The default guest: the distribution's stock kernel and static busybox, fetched once into the user's cache.
 
 mod apt;
+pub mod firmware;
 
 use std::fs::{self, File};
 use std::io::Cursor;
@@ -37,36 +38,44 @@ pub fn complete(images: &mut BootImages) -> Result<()> {
 }
 
 fn files() -> Result<(PathBuf, Option<PathBuf>)> {
+    let is_kernel = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"vmlinuz"));
+    let fetch = |apt: &apt::Apt| {
+        let kernel = apt.extract(&apt.kernel_package(&["linux-image-amd64", "linux-image-generic"])?, is_kernel)?;
+        Ok([kernel, apt.extract("busybox-static", |path| path.ends_with("bin/busybox"))?])
+    };
+    let folder = cached("guest-amd64", "a kernel and busybox", [KERNEL, BUSYBOX], fetch)
+        .context("cannot fetch the default guest (--kernel FILE and --initrd FILE name another)")?;
+    folder.map_or_else(of_host, |folder| Ok((folder.join(KERNEL), Some(folder.join(BUSYBOX)))))
+}
+
+/// The folder of the cache that holds the files `names`, which `fetch` gives the first time. Without apt, none.
+fn cached<const N: usize>(
+    folder: &str,
+    what: &str,
+    names: [&str; N],
+    fetch: impl FnOnce(&apt::Apt) -> Result<[Vec<u8>; N]>,
+) -> Result<Option<PathBuf>> {
     let cache = places::cache()?;
-    let folder = cache.join("guest-amd64");
+    let folder = cache.join(folder);
     // Of two first runs, one fetches and the other waits.
     let lock = File::open(&cache).and_then(|lock| lock.lock().map(|()| lock));
     let _lock = lock.with_context(|| format!("cannot lock {}", cache.display()))?;
-    if ![KERNEL, BUSYBOX].iter().all(|name| folder.join(name).exists()) {
+    if !names.iter().all(|name| folder.join(name).exists()) {
         if !apt::is_installed() {
-            return of_host();
+            return Ok(None);
         }
-        tell(&format!("fetching a kernel and busybox through apt, once, into {}", folder.display()));
-        fetch(&cache, &folder)
-            .context("cannot fetch the default guest (--kernel FILE and --initrd FILE name another)")?;
+        tell(&format!("fetching {what} through apt, once, into {}", folder.display()));
+        // It has a fixed name, so that what an interrupted fetch left is cleared by the next.
+        let _ = fs::remove_dir_all(cache.join(SCRATCH));
+        let scratch = tempfile::Builder::new().prefix(SCRATCH).rand_bytes(0).tempdir_in(cache)?;
+        let files = fetch(&apt::Apt::update(scratch.path(), "amd64")?)?;
+        fs::create_dir_all(&folder)?;
+        for (name, contents) in names.into_iter().zip(files) {
+            fs::write(scratch.path().join(name), contents)?;
+            fs::rename(scratch.path().join(name), folder.join(name))?;
+        }
     }
-    Ok((folder.join(KERNEL), Some(folder.join(BUSYBOX))))
-}
-
-fn fetch(cache: &Path, folder: &Path) -> Result<()> {
-    // It has a fixed name, so that what an interrupted fetch left is cleared by the next.
-    let _ = fs::remove_dir_all(cache.join(SCRATCH));
-    let scratch = tempfile::Builder::new().prefix(SCRATCH).rand_bytes(0).tempdir_in(cache)?;
-    let apt = apt::Apt::update(scratch.path(), "amd64")?;
-    let is_kernel = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"vmlinuz"));
-    let kernel = apt.extract(&apt.kernel_package(&["linux-image-amd64", "linux-image-generic"])?, is_kernel)?;
-    let busybox = apt.extract("busybox-static", |path| path.ends_with("bin/busybox"))?;
-    fs::create_dir_all(folder)?;
-    for (name, contents) in [(KERNEL, kernel), (BUSYBOX, busybox)] {
-        fs::write(scratch.path().join(name), contents)?;
-        fs::rename(scratch.path().join(name), folder.join(name))?;
-    }
-    Ok(())
+    Ok(Some(folder))
 }
 
 /// The host's own kernel and busybox, where there is no apt.

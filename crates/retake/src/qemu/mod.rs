@@ -1,6 +1,8 @@
 //! `retake system-x86_64`: runs, records or replays the machine that QEMU's command line describes.
 
+mod boot;
 mod display;
+mod drives;
 mod network;
 mod options;
 mod sound;
@@ -10,16 +12,18 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use retake_control::{Manners, Protocol};
+use retake_host::disk::{DiskSpec, Image, Writes};
 use retake_host::{Backend, ConsoleMode};
 use retake_machine::{Architecture, BootImages, Description};
-use retake_timeline::{Exit, Pacing, Session, Settings, Source};
+use retake_timeline::{Error, Exit, Pacing, Session, Settings, Source};
 
 use self::options::{Options, Rr};
-use crate::images;
-use crate::launch::{Destination, Launch, mention_if_cut_short, power_on};
+use crate::disks::{self, Request};
+use crate::launch::{Destination, Launch, mention_if_cut_short};
 use crate::peripherals::Peripherals;
 use crate::report::{Usage, answer, tell};
 use crate::servers::{MANNERS, Servers};
+use crate::{guest, images};
 
 const DEFAULT_MEMORY_MIB: u32 = 128;
 
@@ -33,10 +37,11 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     }
     settings.pacing = Pacing { adjust_step_cost: options.step_cost.is_none(), sleep: !options.no_sleep };
     settings.stay_after_shutdown = options.no_shutdown;
-    if let Some(drive) = &options.orphan_drive {
-        drive.metadata().with_context(|| format!("-drive: cannot open {}", drive.display()))?;
-        settings.snapshot_file = Some(drive.with_added_extension("snapshots"));
+    (settings.clock_start, settings.follow_backing) = (options.boot.clock, options.follow_backing);
+    if options.drives.snapshot || options.rr.is_some() {
+        settings.disk_writes = Writes::Temporary;
     }
+    let (drives, orphan) = options.drives.resolve(settings.disk_writes, options.rr.is_some(), !options.no_defaults)?;
     let serial = serial_ends(&options);
     let escapes = options.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
     let network = options.network.completed(!options.no_defaults)?;
@@ -55,28 +60,50 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     match &options.rr {
         Some((Rr::Replay, file)) => {
             launch.load = launch.load.or(options.rr_snapshot.clone());
-            return replay(architecture, &options, file, launch, settings);
+            return replay(architecture, &options, &drives, file, launch, settings);
         }
         Some((Rr::Record, file)) => {
             (launch.record, launch.save) = (Some(Destination::File(file.clone())), options.rr_snapshot.clone());
         }
         None => {}
     }
-    if options.kernel.is_none() {
-        return Err(Usage("there is nothing to boot: name a kernel with -kernel FILE".into()).into());
+    if let Some(drive) = &orphan {
+        // QEMU keeps snapshots in a drive that is attached to nothing, and we keep them beside it.
+        drive.metadata().with_context(|| format!("-drive: cannot open {}", drive.display()))?;
+        settings.snapshot_file = Some(drive.with_added_extension("snapshots"));
     }
     let vga = !options.no_defaults;
-    let usual = Description { architecture, memory_mib: DEFAULT_MEMORY_MIB, vga, ..Description::default() };
+    let cpu = if architecture == Architecture::I386 { "qemu32" } else { "max" }.into();
+    let usual = Description { architecture, cpu, vga, memory_mib: DEFAULT_MEMORY_MIB, ..Description::default() };
     let serial_ports = launch.serial.len().try_into().unwrap_or(u8::MAX);
-    let images = BootImages {
+    let description =
+        Description { serial_ports, network_cards, firmware_console: options.no_graphic, ..describe(&options, usual) };
+    let outcome = launch.run(&mut disks::power_on(description, boot_images(&options)?, drives, settings)?);
+    outcome.map(drop).map_err(|error| match (error.downcast_ref(), orphan) {
+        (Some(Error::NoSnapshot(name)), Some(path)) if holds_qemu_snapshot(path.clone(), name) => {
+            Error::QemuSnapshot(name.clone()).into()
+        }
+        _ => error,
+    })
+}
+
+fn holds_qemu_snapshot(path: PathBuf, name: &str) -> bool {
+    Image::open(&DiskSpec::new(path, Writes::Refused)).is_ok_and(|image| image.has_qemu_snapshot(name))
+}
+
+fn boot_images(options: &Options) -> Result<BootImages> {
+    let mut images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
         initrd: images::read("initrd", options.initrd.as_deref())?,
         command_line: options.append.clone().unwrap_or_default(),
         ..BootImages::default()
     };
-    launch
-        .run(&mut power_on(Description { serial_ports, network_cards, ..describe(&options, usual) }, images, settings)?)
-        .map(drop)
+    match (&options.kernel, &options.bios) {
+        (Some(_), Some(_)) => return Err(Usage("-bios: no firmware runs when there is a -kernel".into()).into()),
+        (Some(_), None) => {}
+        (None, bios) => guest::firmware::complete(&mut images, bios.as_deref())?,
+    }
+    Ok(images)
 }
 
 fn serial_ends(options: &Options) -> Vec<Backend> {
@@ -115,6 +142,9 @@ fn describe(options: &Options, base: Description) -> Description {
         usb_tablet: options.display.tablet || base.usb_tablet,
         ac97: options.sound.has_card || base.ac97,
         virtio_rng: options.virtio_rng || base.virtio_rng,
+        boot_order: options.boot.order.clone().unwrap_or(base.boot_order),
+        boot_once: options.boot.once.clone().or(base.boot_once),
+        boot_menu: options.boot.menu.unwrap_or(base.boot_menu),
         ..base
     }
 }
@@ -122,12 +152,13 @@ fn describe(options: &Options, base: Description) -> Description {
 fn replay(
     architecture: Architecture,
     options: &Options,
+    drives: &[Request],
     file: &Path,
     launch: Launch,
     settings: Settings,
 ) -> Result<()> {
     let source = Source::open(file)?;
-    for option in contradictions(architecture, options, &source) {
+    for option in contradictions(architecture, options, drives, &source) {
         tell(&format!("warning: {option} differs from the recording, whose own machine is replayed"));
     }
     if launch.run(&mut Session::replay(source.clone(), settings)?)? == Exit::EndOfRecording {
@@ -136,7 +167,12 @@ fn replay(
     Ok(())
 }
 
-fn contradictions(architecture: Architecture, options: &Options, source: &Source) -> Vec<&'static str> {
+fn contradictions(
+    architecture: Architecture,
+    options: &Options,
+    drives: &[Request],
+    source: &Source,
+) -> Vec<&'static str> {
     let (recorded, images) = (source.description(), source.images());
     let asked = describe(options, recorded.clone());
     let other_file =
@@ -157,6 +193,10 @@ fn contradictions(architecture: Architecture, options: &Options, source: &Source
         ("the USB tablet", asked.usb_tablet != recorded.usb_tablet),
         ("the sound card", asked.ac97 != recorded.ac97),
         ("-device virtio-rng-pci", asked.virtio_rng != recorded.virtio_rng),
+        ("the choice of drives", options.drives.contradicts(drives, &recorded.drives)),
+        ("-boot order", asked.boot_order != recorded.boot_order || asked.boot_once != recorded.boot_once),
+        ("-boot menu", asked.boot_menu != recorded.boot_menu),
+        ("-bios", other_file(&options.bios, &images.firmware)),
         ("-kernel", other_file(&options.kernel, &images.kernel)),
         ("-initrd", other_file(&options.initrd, &images.initrd)),
         ("-append", options.append.as_ref().is_some_and(|line| *line != images.command_line)),

@@ -7,7 +7,9 @@ use retake_control::Protocol;
 use retake_host::{Backend, OptionError, OptionList};
 use retake_machine::Time;
 
+use super::boot::BootOptions;
 use super::display::DisplayOptions;
+use super::drives::{DriveOptions, Kind};
 use super::network::NetworkOptions;
 use super::sound::SoundOptions;
 use crate::report::Usage;
@@ -42,8 +44,10 @@ pub struct Options {
     pub virtio_rng: bool,
     pub paused: bool,
     pub load: Option<String>,
-    /// A drive that is attached to nothing. QEMU keeps snapshots in it, and we keep them beside it.
-    pub orphan_drive: Option<PathBuf>,
+    pub drives: DriveOptions,
+    pub follow_backing: bool,
+    pub bios: Option<PathBuf>,
+    pub boot: BootOptions,
     /// `None` is `shift=auto`.
     pub step_cost: Option<Time>,
     pub no_sleep: bool,
@@ -62,9 +66,11 @@ pub type Outcome = Result<(), OptionError>;
 enum Action {
     Flag(fn(&mut Options)),
     Path(fn(&mut Options) -> &mut Option<PathBuf>),
+    /// An image for the drive of this kind and index.
+    Image(Kind, u8),
     Text(&'static str, fn(&mut Options, &str) -> Outcome),
 }
-use Action::{Flag, Path, Text};
+use Action::{Flag, Image, Path, Text};
 
 /// The spellings of each option, what it does, and its line in the help.
 const TABLE: &[(&[&str], Action, &str)] = &[
@@ -108,12 +114,24 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["audiodev"], Text("none|wav,id=ID", |o, text| o.sound.audiodev(text)), "where sound goes and comes from"),
     (&["audio"], Text("none|wav,model=ac97", |o, text| o.sound.audio(text)), "both of these at once"),
     (&["parallel"], Text("none", only_none), "no parallel port"),
-    (&["drive"], Text("file=FILE,if=none", drive), "keep snapshots beside FILE"),
+    (&["drive"], Text("file=FILE,OPTIONS", |o, text| o.drives.drive(text)), "a drive: if=ide|virtio|floppy|none, ..."),
+    (&["hda"], Image(Kind::IdeDisk, 0), "the first IDE disk: raw, qcow2 or fat:FOLDER; so is a bare FILE"),
+    (&["hdb"], Image(Kind::IdeDisk, 1), "the second"),
+    (&["hdc"], Image(Kind::IdeDisk, 2), "the third, in the place of -cdrom"),
+    (&["hdd"], Image(Kind::IdeDisk, 3), "the fourth"),
+    (&["cdrom"], Image(Kind::IdeCd, 2), "a CD"),
+    (&["fda"], Image(Kind::Floppy, 0), "a diskette"),
+    (&["fdb"], Image(Kind::Floppy, 1), "a second one"),
+    (&["snapshot"], Flag(|o| o.drives.snapshot = true), "leave the images as they are, until a commit"),
+    (&["follow-backing"], Flag(|o| o.follow_backing = true), "let images read backing files outside their folders"),
+    (&["bios"], Path(|o| &mut o.bios), "firmware other than SeaBIOS"),
+    (&["boot"], Text("[order=]acd", |o, text| o.boot.boot(text)), "what to boot from; also once=acd and menu=on"),
+    (&["rtc"], Text("base=WHEN", |o, text| o.boot.rtc(text)), "the clock at power-on: utc, localtime or a date"),
     (&["loadvm"], Text("NAME", |o, name| set(&mut o.load, name.into())), "start from a snapshot"),
     (&["S"], Flag(|o| o.paused = true), "start paused"),
     (&["no-reboot"], Flag(|o| o.no_reboot = true), "stop when the guest resets"),
     (&["no-shutdown"], Flag(|o| o.no_shutdown = true), "pause when the guest shuts down"),
-    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port, network card or VGA unless one is asked for"),
+    (&["nodefaults"], Flag(|o| o.no_defaults = true), "no serial port, CD drive, network card or VGA unless asked for"),
     (&["no-user-config"], Flag(|_| ()), "read no configuration files, as always"),
 ];
 
@@ -121,7 +139,7 @@ pub fn help() -> String {
     let line = |(names, action, text): &(&[&str], Action, &str)| {
         let argument = match action {
             Flag(_) => "",
-            Path(_) => "FILE",
+            Path(_) | Image(..) => "FILE",
             Text(argument, _) => argument,
         };
         format!("  {:<32}{text}", format!("-{} {argument}", names.join(", -")))
@@ -131,10 +149,11 @@ pub fn help() -> String {
 
 pub fn parse(words: Vec<OsString>) -> Result<Options, Usage> {
     let (mut options, mut words) = (Options::default(), words.into_iter());
-    while let Some(word) = words.next() {
-        let word = word.to_string_lossy();
+    while let Some(original) = words.next() {
+        let word = original.to_string_lossy();
         let Some(name) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
-            return Err(Usage(format!("{word}: disk images are not supported")));
+            options.drives.short(Kind::IdeDisk, 0, original.into());
+            continue;
         };
         let Some((_, action, _)) = TABLE.iter().find(|(names, ..)| names.contains(&name)) else {
             return Err(Usage(format!("{word}: this option is not supported (-help lists those that are)")));
@@ -143,6 +162,7 @@ pub fn parse(words: Vec<OsString>) -> Result<Options, Usage> {
         match action {
             Flag(apply) => apply(&mut options),
             Path(field) => *field(&mut options) = Some(value()?.into()),
+            Image(kind, place) => options.drives.short(*kind, *place, value()?.into()),
             Text(_, apply) => {
                 let value = value()?;
                 let applied = text(&value).and_then(|text| apply(&mut options, text));
@@ -197,6 +217,7 @@ fn device(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("driver"));
     let name = list.take("driver").unwrap_or_default();
     let known = options.network.device(&name, &mut list)?
+        || options.drives.device(&name, &mut list)?
         || options.sound.device(&name, &mut list)?
         || options.display.device(&name, &mut list)?
         || entropy_device(options, &name)?;
@@ -263,18 +284,6 @@ fn serial(options: &mut Options, value: &str) -> Outcome {
         0 | 1 => Ok(()),
         _ => refuse("standard input and output are taken already"),
     }
-}
-
-fn drive(options: &mut Options, value: &str) -> Outcome {
-    let mut list = OptionList::parse(value, None);
-    let (Some(file), Some("none")) = (list.take("file"), list.take("if").as_deref()) else {
-        return refuse("disks are not supported: only file=FILE,if=none is, as a place for snapshots");
-    };
-    // Nothing refers to the drive, and it is never opened.
-    list.take("id");
-    expect(&mut list, "format", &["qcow2"])?;
-    options.orphan_drive.get_or_insert(file.into());
-    list.finish()
 }
 
 fn icount(options: &mut Options, value: &str) -> Outcome {
