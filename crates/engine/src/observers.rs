@@ -20,8 +20,9 @@ pub enum Event {
     AddressSpace { root: u64 },
     /// With the step, the turn passed from one processor to another.
     Turn { from: usize, to: usize },
-    /// The step touched a range that a tool watches. `address` is of the watch's own kind.
-    Access { watch: Watch, address: u64, length: u64, write: bool, by_device: bool },
+    /// The step touched a range that a tool watches. `address` is of the watch's own kind, and `data` has the first
+    /// of the bytes that were moved.
+    Access { watch: Watch, pc: u64, address: u64, length: u64, data: [u8; 16], write: bool, by_device: bool },
 }
 
 /// The events that are switched on by kind. Accesses are asked for with [`Core::set_watches`].
@@ -39,6 +40,8 @@ pub enum EventKind {
 pub enum AddressKind {
     Virtual,
     Physical,
+    /// Physical, and only as devices use it. Such a watch slows no processor.
+    Device,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +55,11 @@ pub struct Watch {
 
 impl Watch {
     fn overlaps(&self, virtual_address: Option<u64>, physical: u64, length: u64) -> Option<u64> {
-        let address = if self.kind == AddressKind::Virtual { virtual_address? } else { physical };
+        let address = match self.kind {
+            AddressKind::Virtual => virtual_address?,
+            AddressKind::Physical => physical,
+            AddressKind::Device => virtual_address.is_none().then_some(physical)?,
+        };
         let overlaps = address.wrapping_sub(self.start) < self.length || self.start.wrapping_sub(address) < length;
         (overlaps && self.length != 0).then_some(address)
     }
@@ -169,8 +176,8 @@ impl Core {
     }
 
     /// Checks an access against the watches. A device's access has no virtual address.
-    pub(crate) fn note_access(&mut self, virtual_address: Option<u64>, physical: u64, length: usize, write: bool) {
-        let length = length as u64;
+    pub(crate) fn note_access(&mut self, virtual_address: Option<u64>, physical: u64, bytes: &[u8], write: bool) {
+        let length = bytes.len() as u64;
         for owner in [Owner::Tool, Owner::Guest] {
             for index in 0..self.observers.watches[owner as usize].len() {
                 let watch = self.observers.watches[owner as usize][index];
@@ -179,7 +186,9 @@ impl Core {
                     continue;
                 };
                 if owner == Owner::Tool {
-                    self.observe(Event::Access { watch, address, length, write, by_device: virtual_address.is_none() });
+                    let data = std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0));
+                    let by_device = virtual_address.is_none();
+                    self.observe(Event::Access { watch, pc: self.pc, address, length, data, write, by_device });
                 } else {
                     self.observers.guest_watch_hits |= 1 << (index % 64);
                     self.stop();

@@ -62,6 +62,11 @@ impl Machine {
         self.pc.engine.core.enable_events(kind, enabled);
     }
 
+    /// Makes a run return after each step that has output, so that its exact position is known.
+    pub fn stop_at_output(&mut self, enabled: bool) {
+        self.pc.board.shared.outbox.eager = enabled;
+    }
+
     /// What the last step did, after [`Stop::Event`](crate::Stop::Event).
     pub fn take_events(&mut self) -> Vec<Event> {
         self.pc.engine.core.take_events()

@@ -15,6 +15,8 @@ pub struct Outbox {
     outputs: Vec<Output>,
     serial_bytes: usize,
     full: bool,
+    /// Any output makes a run return.
+    pub eager: bool,
     warned: BTreeSet<String>,
 }
 
@@ -26,7 +28,7 @@ impl Outbox {
         {
             return;
         }
-        self.full |= matches!(output, Output::Reset { .. }) || self.outputs.len() + 1 == OUTPUTS;
+        self.full |= self.eager || matches!(output, Output::Reset { .. }) || self.outputs.len() + 1 == OUTPUTS;
         self.outputs.push(output);
     }
 
@@ -36,7 +38,7 @@ impl Outbox {
             _ => self.push(Output::Serial { port, bytes: vec![byte] }),
         }
         self.serial_bytes += 1;
-        self.full |= self.serial_bytes == SERIAL_BYTES;
+        self.full |= self.eager || self.serial_bytes == SERIAL_BYTES;
     }
 
     /// Whether it has filled up since the last call.

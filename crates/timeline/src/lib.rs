@@ -21,6 +21,8 @@ mod session;
 mod settings;
 mod snapshots;
 mod source;
+mod survey;
+mod transcript;
 mod travel;
 mod verify;
 
@@ -31,5 +33,6 @@ pub use session::{Arrival, Exit, Mode, Session, TrapFilter};
 pub use settings::{ClockStart, Engine, Pacing, Settings};
 pub use snapshots::Snapshot;
 pub use source::{Source, Summary};
+pub use survey::{Stretch, Survey};
 pub use travel::Search;
 pub use verify::verify;

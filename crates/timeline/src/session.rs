@@ -18,6 +18,7 @@ use crate::peripherals::Peripherals;
 use crate::recorder::Origin;
 use crate::replay::Replay;
 use crate::source::final_hash;
+use crate::transcript::Transcript;
 use crate::{Error, Event, Handle, Pause, Settings, Source};
 
 /// A guest cannot flood the user with different warnings either.
@@ -78,6 +79,12 @@ pub(crate) struct Slicer {
     steps: u64,
 }
 
+impl Default for Slicer {
+    fn default() -> Self {
+        Self { steps: *Self::STEPS.start() }
+    }
+}
+
 impl Slicer {
     const TARGET: Duration = Duration::from_millis(2);
     const STEPS: RangeInclusive<u64> = 10_000..=2_000_000;
@@ -117,6 +124,7 @@ pub struct Session {
     pub(crate) progress: Option<Box<dyn FnMut(u64, u64)>>,
     pub(crate) peripherals: Peripherals,
     pub(crate) desk: Desk,
+    pub(crate) transcript: Transcript,
     commands: Option<Receiver<Command>>,
     slicer: Slicer,
     ports: Vec<(u8, CharDevice)>,
@@ -159,7 +167,8 @@ impl Session {
             peripherals: Peripherals::default(),
             desk: Desk::default(),
             commands: Some(commands),
-            slicer: Slicer { steps: *Slicer::STEPS.start() },
+            transcript: Transcript::default(),
+            slicer: Slicer::default(),
             ports: Vec::new(),
             listeners: Vec::new(),
             warnings: BTreeSet::new(),

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use retake_machine::{BootImages, Description, Epoch, Machine, StateHash, Step};
-use retake_recording::{BlobInfo, Blobs, Layer, Manifest, Recording};
+use retake_machine::{BootImages, Description, Epoch, Input, Machine, StateHash, Step};
+use retake_recording::{BlobInfo, Blobs, Entry, Event, Layer, LogReader, Manifest, Recording};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -78,6 +78,18 @@ impl Source {
     /// False if the recorder was stopped before it could finish the file.
     pub fn is_complete(&self) -> bool {
         self.recording.ending().is_some()
+    }
+
+    /// The inputs from a position on, each with the position that it is applied at. Nothing is replayed.
+    pub fn inputs(&self, from: Step) -> impl Iterator<Item = Result<(Step, Input), Error>> {
+        let mut log = LogReader::new(self.recording.clone(), from.0);
+        std::iter::from_fn(move || log.take().in_file(&self.path).transpose()).filter_map(move |entry| match entry {
+            Ok(Entry { step, event: Event::Input(input) }) if step >= from.0 => {
+                Some(from_cbor(&input, &self.path, "inputs").map(|input| (Step(step), input)))
+            }
+            Ok(_) => None,
+            Err(error) => Some(Err(error)),
+        })
     }
 
     pub(crate) fn check_within(&self, step: Step) -> Result<(), Error> {

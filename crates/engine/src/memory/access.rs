@@ -87,7 +87,6 @@ fn read_slowly<G: Guest + ?Sized>(
     for (address, length, located) in locate(guest, privilege, address, buffer.len(), access)?.into_iter().flatten() {
         let part;
         (part, buffer) = buffer.split_at_mut(length);
-        guest.core().note_access(Some(address), located.physical, length, false);
         match guest.core().memory.resolve(located.physical) {
             Some((offset, _)) => part.copy_from_slice(&guest.core().ram()[offset..][..length]),
             None => {
@@ -97,6 +96,7 @@ fn read_slowly<G: Guest + ?Sized>(
                 }
             }
         }
+        guest.core().note_access(Some(address), located.physical, part, false);
     }
     Ok(())
 }
@@ -112,7 +112,7 @@ fn write_slowly<G: Guest + ?Sized>(
     for (address, length, located) in parts.into_iter().flatten() {
         let part;
         (part, bytes) = bytes.split_at(length);
-        guest.core().note_access(Some(address), located.physical, length, true);
+        guest.core().note_access(Some(address), located.physical, part, true);
         match located.ram {
             Some(offset) => guest.core().write_through_barrier(offset, part),
             None => {

@@ -126,13 +126,13 @@ impl Core {
 
     /// Reads physical memory as a device.
     pub fn dma_read(&mut self, address: u64, buffer: &mut [u8]) {
-        self.note_access(None, address, buffer.len(), false);
         self.peek_physical(address, buffer);
+        self.note_access(None, address, buffer, false);
     }
 
     /// Writes physical memory as a device. Bytes for places that are not writable RAM are dropped.
     pub fn dma_write(&mut self, address: u64, bytes: &[u8]) {
-        self.note_access(None, address, bytes.len(), true);
+        self.note_access(None, address, bytes, true);
         for (at, piece) in pieces(address, bytes.len()) {
             if let Some((offset, true)) = self.memory.resolve(at) {
                 self.write_through_barrier(offset, &bytes[piece]);

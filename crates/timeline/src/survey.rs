@@ -1,0 +1,264 @@
+//! Replays a part of a recording on several threads, and streams what they find in the order of history.
+//!
+//! The part is divided at checkpoints of the index. Each thread has a machine of its own and takes one stretch after
+//! another. Queues are bounded, so a slow reader holds the threads back.
+
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use retake_machine::{Machine, Step};
+
+use crate::index::Index;
+use crate::session::{Slicer, Timeline};
+use crate::{Error, Handle, Session, Settings, Source};
+
+/// Each has a machine of its own in memory.
+const MAX_WORKERS: usize = 8;
+const STRETCHES_PER_WORKER: usize = 4;
+/// Longer stretches would fill their queues before it is their turn to be read.
+const MAX_CHECKPOINTS_PER_STRETCH: usize = 8;
+const BATCH_ITEMS: usize = 256;
+const QUEUED_BATCHES: usize = 256;
+/// How often progress is reported, and how long a finding waits for its batch to fill.
+const TICK: Duration = Duration::from_millis(20);
+/// The clock is read only once in this many steps, or for a full batch.
+const STEPS_PER_GLANCE: u64 = 100_000;
+
+type Batch<T> = Result<Vec<T>, Error>;
+
+/// The steps from position `from` to position `to` of a recording.
+#[derive(Clone)]
+pub struct Survey {
+    source: Arc<Source>,
+    settings: Settings,
+    from: Step,
+    to: Step,
+}
+
+impl Survey {
+    /// An end that is left out is the recording's own.
+    pub fn new(source: Arc<Source>, settings: &Settings, from: Option<Step>, to: Option<Step>) -> Result<Self, Error> {
+        let (first, last) = source.history().into_inner();
+        let (from, to) = (from.unwrap_or(first), to.unwrap_or(last));
+        source.check_within(from).and(source.check_within(to))?;
+        if to < from {
+            return Err(Error::Refused("a range of steps cannot end before it starts"));
+        }
+        Ok(Self { source, settings: Settings { memory_budget: 0, ..settings.clone() }, from, to })
+    }
+
+    pub fn source(&self) -> &Arc<Source> {
+        &self.source
+    }
+
+    pub fn from(&self) -> Step {
+        self.from
+    }
+
+    pub fn to(&self) -> Step {
+        self.to
+    }
+
+    /// Another part of the same recording.
+    pub fn between(&self, from: Option<Step>, to: Option<Step>) -> Result<Self, Error> {
+        Self::new(self.source.clone(), &self.settings, from, to)
+    }
+
+    /// Calls `work` for each stretch, on other threads. On this one, `take` gets what it emits, and `progress` gets the
+    /// steps done and the steps to do, many times a second. Either can end the survey with [`Error::Cancelled`].
+    pub fn run<T: Send>(
+        &self,
+        work: impl Fn(&mut Stretch<T>) -> Result<(), Error> + Sync,
+        progress: &mut dyn FnMut(u64, u64) -> ControlFlow<()>,
+        take: &mut dyn FnMut(T) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        let workers = thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
+        let bounds = self.bounds(workers * STRETCHES_PER_WORKER);
+        let (order, queues) = sync_channel(workers);
+        let stretches = bounds.windows(2).map(|ends| (ends[0], ends[1])).collect::<Vec<_>>().into_iter();
+        let crew = Crew { unclaimed: Mutex::new(Some((stretches, order))), shared: Shared::default() };
+        thread::scope(|scope| {
+            for _ in 0..workers.min(bounds.len() - 1) {
+                scope.spawn(|| self.serve(&crew, &work));
+            }
+            let outcome = self.gather(queues, &crew.shared, progress, take);
+            crew.shared.dismiss();
+            outcome
+        })
+    }
+
+    /// The positions that divide the part into about `wanted` stretches, with its two ends.
+    fn bounds(&self, wanted: usize) -> Vec<Step> {
+        let index = Index::open(&self.source.path, self.source.recording.manifest().id, self.settings.index_budget);
+        let checkpoints = index.map(|index| index.checkpoints()).unwrap_or_default();
+        let mut inner: Vec<_> = checkpoints.iter().map(|checkpoint| Step(checkpoint.about.step)).collect();
+        inner.retain(|&step| self.from < step && step < self.to);
+        inner.sort_unstable();
+        let every = (inner.len() / wanted + 1).min(MAX_CHECKPOINTS_PER_STRETCH);
+        [self.from].into_iter().chain(inner.into_iter().skip(every - 1).step_by(every)).chain([self.to]).collect()
+    }
+
+    fn gather<T>(
+        &self,
+        queues: Receiver<Receiver<Batch<T>>>,
+        shared: &Shared,
+        progress: &mut dyn FnMut(u64, u64) -> ControlFlow<()>,
+        take: &mut dyn FnMut(T) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        for queue in queues {
+            loop {
+                let batch = match queue.recv_timeout(TICK) {
+                    Ok(batch) => batch?,
+                    Err(RecvTimeoutError::Timeout) => Vec::new(),
+                    Err(RecvTimeoutError::Disconnected) => break,
+                };
+                if batch.into_iter().try_for_each(&mut *take).is_break()
+                    || progress(shared.steps_done.load(Relaxed), self.to - self.from).is_break()
+                {
+                    return Err(Error::Cancelled);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes stretches until none is left.
+    fn serve<T>(&self, crew: &Crew<T>, work: &impl Fn(&mut Stretch<T>) -> Result<(), Error>) {
+        let mut session = None;
+        while let Some((start, end, queue)) = crew.claim() {
+            let mut attempt = || {
+                let session = match &mut session {
+                    Some(session) => session,
+                    None => session.insert(Session::replay(self.source.clone(), self.settings.clone())?),
+                };
+                crew.shared.enlist(session.handle())?;
+                session.reach(start)?;
+                let mut stretch = Stretch {
+                    session,
+                    end,
+                    slicer: Slicer::default(),
+                    shared: &crew.shared,
+                    queue: &queue,
+                    batch: Vec::new(),
+                    counted: start,
+                    sent: Instant::now(),
+                };
+                let outcome = work(&mut stretch);
+                stretch.send().and(outcome)
+            };
+            if let Err(error) = attempt() {
+                // Nobody may be left to hear of it.
+                let _ = queue.send(Err(error));
+                return;
+            }
+        }
+    }
+}
+
+type Unclaimed<T> = (std::vec::IntoIter<(Step, Step)>, SyncSender<Receiver<Batch<T>>>);
+
+struct Crew<T> {
+    /// The stretches that wait for a thread, and where each one's queue goes. Dropping that ends the reading.
+    unclaimed: Mutex<Option<Unclaimed<T>>>,
+    shared: Shared,
+}
+
+impl<T> Crew<T> {
+    /// Waits while the reader is several stretches behind.
+    fn claim(&self) -> Option<(Step, Step, SyncSender<Batch<T>>)> {
+        let mut unclaimed = self.unclaimed.lock().ok()?;
+        let (mut stretches, order) = unclaimed.take()?;
+        let ((start, end), (sender, queue)) = (stretches.next()?, sync_channel(QUEUED_BATCHES));
+        order.send(queue).ok()?;
+        *unclaimed = Some((stretches, order));
+        Some((start, end, sender))
+    }
+}
+
+#[derive(Default)]
+struct Shared {
+    steps_done: AtomicU64,
+    dismissed: AtomicBool,
+    /// For cancelling the moves to the stretches.
+    sessions: Mutex<Vec<Handle>>,
+}
+
+impl Shared {
+    fn enlist(&self, handle: Handle) -> Result<(), Error> {
+        self.sessions.lock().map_err(|_| Error::Cancelled)?.push(handle);
+        self.check()
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        if self.dismissed.load(Relaxed) { Err(Error::Cancelled) } else { Ok(()) }
+    }
+
+    fn dismiss(&self) {
+        self.dismissed.store(true, Relaxed);
+        self.sessions.lock().iter().flat_map(|sessions| sessions.iter()).for_each(Handle::interrupt);
+    }
+}
+
+/// A machine on its way through one stretch of a survey. Its observers stay set for the next stretch.
+pub struct Stretch<'a, T> {
+    session: &'a mut Session,
+    end: Step,
+    slicer: Slicer,
+    shared: &'a Shared,
+    queue: &'a SyncSender<Batch<T>>,
+    batch: Vec<T>,
+    /// The position up to which progress has been reported.
+    counted: Step,
+    sent: Instant,
+}
+
+impl<T> Stretch<'_, T> {
+    pub fn machine(&mut self) -> &mut Machine {
+        &mut self.session.machine
+    }
+
+    pub fn end(&self) -> Step {
+        self.end
+    }
+
+    /// Runs for a short while, up to `until` or to the first thing that the machine stops for, and checks the hashes
+    /// on the way. Events and output that have not been taken are dropped first. At the end it returns false.
+    pub fn advance(&mut self, until: Step) -> Result<bool, Error> {
+        let position = self.session.position();
+        if self.batch.len() >= BATCH_ITEMS || position - self.counted >= STEPS_PER_GLANCE {
+            self.glance()?;
+        }
+        let Session { machine, timeline: Timeline::Replay(replay), .. } = self.session else {
+            return Err(Error::NOT_REPLAYING);
+        };
+        machine.take_events();
+        machine.take_output();
+        if position < self.end {
+            replay.slice(machine, &mut self.slicer, until.min(self.end))?;
+        }
+        Ok(position < self.end)
+    }
+
+    pub fn emit(&mut self, item: T) {
+        self.batch.push(item);
+    }
+
+    fn glance(&mut self) -> Result<(), Error> {
+        let position = self.session.position();
+        self.shared.steps_done.fetch_add(position - std::mem::replace(&mut self.counted, position), Relaxed);
+        if self.batch.len() >= BATCH_ITEMS || !self.batch.is_empty() && self.sent.elapsed() > TICK {
+            self.send()?;
+        }
+        self.shared.check()
+    }
+
+    fn send(&mut self) -> Result<(), Error> {
+        self.sent = Instant::now();
+        let batch = std::mem::replace(&mut self.batch, Vec::with_capacity(BATCH_ITEMS));
+        self.queue.send(Ok(batch)).map_err(|_| Error::Cancelled)
+    }
+}
