@@ -13,6 +13,9 @@ pub struct Wires {
     pub signals: Vec<Signal>,
     pub sent: Vec<u8>,
     pub config: ConfigSpace,
+    pub pci_irq: bool,
+    pub ram: Vec<u8>,
+    pub outputs: Vec<Output>,
 }
 
 impl Context for Wires {
@@ -38,16 +41,17 @@ impl Context for Wires {
         self.sent.push(byte);
     }
 
-    fn set_pci_irq(&mut self, _: bool) {
-        unreachable!("these chips have no PCI interrupt");
+    fn set_pci_irq(&mut self, level: bool) {
+        self.pci_irq = level;
     }
 
-    fn dma_read(&mut self, _: u64, _: &mut [u8]) {
-        unreachable!("these chips do no DMA");
+    fn dma_read(&mut self, address: u64, bytes: &mut [u8]) {
+        bytes.fill(0xff);
+        bytes.iter_mut().zip(self.ram.iter().skip(address as usize)).for_each(|(byte, stored)| *byte = *stored);
     }
 
-    fn dma_write(&mut self, _: u64, _: &[u8]) {
-        unreachable!("these chips do no DMA");
+    fn dma_write(&mut self, address: u64, bytes: &[u8]) {
+        self.ram.iter_mut().skip(address as usize).zip(bytes).for_each(|(stored, byte)| *stored = *byte);
     }
 
     fn read_own(&mut self, _: u64, _: &mut [u8]) {
@@ -66,8 +70,8 @@ impl Context for Wires {
         unreachable!("these chips need no entropy");
     }
 
-    fn output(&mut self, _: Output) {
-        unreachable!("these chips have only serial output");
+    fn output(&mut self, output: Output) {
+        self.outputs.push(output);
     }
 }
 
@@ -89,6 +93,23 @@ impl<D: Device> Bench<D> {
 
     pub fn write(&mut self, address: Address, size: u8, value: u64) {
         self.chip.write(&mut self.wires, address, size, value);
+    }
+
+    pub fn get(&mut self, bar: u8, offset: u64, size: u8) -> u64 {
+        self.read(Address::Bar { index: bar, offset }, size)
+    }
+
+    pub fn set(&mut self, bar: u8, offset: u64, size: u8, value: u64) {
+        self.write(Address::Bar { index: bar, offset }, size, value);
+    }
+
+    /// Stores little-endian words in RAM.
+    pub fn store(&mut self, address: u64, words: &[u32]) {
+        self.wires.dma_write(address, &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>());
+    }
+
+    pub fn load(&self, address: usize) -> u32 {
+        u32::from_le_bytes(*self.wires.ram[address..].first_chunk().unwrap())
     }
 
     pub fn inb(&mut self, port: u16) -> u8 {

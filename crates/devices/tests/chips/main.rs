@@ -1,10 +1,13 @@
 //! Each chip by itself, against what its data sheet says.
 
+mod ac97;
 mod acpi_pm;
 mod apic;
 mod bench;
 mod hpet;
 mod i8042;
+mod network;
+mod noise;
 mod pci;
 mod pic;
 mod pit;
