@@ -1,6 +1,12 @@
-"""Builds the benchmark's guest from stock Debian packages, through apt and without root."""
+"""Builds the benchmark's guest from stock Debian packages, through apt and without root.
 
+As a program, it builds the guest with drivers that the tests use, and prints its options, one a line.
+"""
+
+import fcntl
+import lzma
 import os
+import re
 import shutil
 import stat
 import subprocess
@@ -11,10 +17,11 @@ HERE = Path(__file__).resolve().parent
 FOLDER = HERE.parent / "target/bench"
 JOBS = sorted(job.name for job in (HERE / "jobs").iterdir())
 PROGRAMS = ["busybox-static", "mawk", "sqlite3", "zstd"]
+DRIVERS = ["8139cp", "e1000", "snd_intel8x0", "virtio_net", "virtio_pci", "virtio_rng"]
 
 
 def fetch() -> None:
-    """Leaves the kernel as `vmlinuz`, and the programs with their libraries in `root`."""
+    """Leaves the kernel as `vmlinuz`, and the programs with their libraries in `root`, and the rest in `extra`."""
     with tempfile.TemporaryDirectory(dir=FOLDER) as name:
         work = Path(name)
         (work / "lists/partial").mkdir(parents=True)
@@ -40,7 +47,33 @@ def fetch() -> None:
         apt("apt-get", "download", depends[depends.index("Depends:") + 1])
         subprocess.run(["dpkg-deb", "--extract", next(work.glob("linux-image*.deb")), work / "kernel"], check=True)
         next((work / "kernel").rglob("vmlinuz*")).rename(FOLDER / "vmlinuz")
-        (work / "root").rename(FOLDER / "root")
+        library = re.findall(r"libasound2\S*", apt("apt-cache", "depends", "alsa-utils"))[0]
+        apt("apt-get", "download", "alsa-utils", library, "libasound2-data")
+        for package in [*work.glob("alsa-utils_*.deb"), *work.glob("libasound2*.deb")]:
+            subprocess.run(["dpkg-deb", "--extract", package, work / "alsa"], check=True)
+        unused_parts = shutil.ignore_patterns("doc", "locale", "man", "sounds", "systemd", "udev")
+        shutil.copytree(work / "alsa/usr", work / "extra/usr", symlinks=True, ignore=unused_parts)
+        copy_drivers(work / "kernel", work / "extra/drivers")
+        for tree in ("root", "extra"):
+            shutil.rmtree(FOLDER / tree, ignore_errors=True)
+            (work / tree).rename(FOLDER / tree)
+
+
+def copy_drivers(kernel: Path, into: Path) -> None:
+    """Beside each driver's modules goes a file of its name, which lists them in the order of loading."""
+    modules = {path.name.split(".")[0].replace("-", "_"): path for path in kernel.rglob("*.ko*")}
+
+    def copy(name: str) -> list[str]:
+        body = modules[name].read_bytes()
+        body = lzma.decompress(body) if modules[name].suffix == ".xz" else body
+        (into / f"{name}.ko").write_bytes(body)
+        needs = re.findall(rb"\0depends=([^\0]*)", body)[0].decode().replace("-", "_").split(",")
+        return [*(module for need in needs if need for module in copy(need)), name]
+
+    into.mkdir()
+    for driver in DRIVERS:
+        # One that is missing is built into the kernel.
+        (into / driver).write_text(" ".join(copy(driver)) if driver in modules else "")
 
 
 def archive(members: dict[str, Path]) -> bytes:
@@ -58,18 +91,28 @@ def archive(members: dict[str, Path]) -> bytes:
     return bytes(out)
 
 
-def build() -> list[str]:
+def build(with_drivers: bool = False) -> list[str]:
     """Returns the options, in QEMU's spelling, that boot the guest. They end with `-append`."""
     FOLDER.mkdir(parents=True, exist_ok=True)
-    root = FOLDER / "root"
-    if not root.exists():
-        fetch()
-    members = {str(path.relative_to(root)): path for path in sorted(root.rglob("*"))}
-    members |= {name: HERE / name for name in ["init", "jobs", *(f"jobs/{job}" for job in JOBS)]}
-    (FOLDER / "initrd").write_bytes(archive(members))
+    initrd = FOLDER / ("initrd-drivers" if with_drivers else "initrd")
+    with (FOLDER / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not all((FOLDER / "extra/drivers" / driver).exists() for driver in DRIVERS):
+            fetch()
+        trees = [FOLDER / "root", FOLDER / "extra"] if with_drivers else [FOLDER / "root"]
+        members = {str(path.relative_to(tree)): path for tree in trees for path in sorted(tree.rglob("*"))}
+        members |= {name: HERE / name for name in ["init", "jobs"]}
+        members |= {f"jobs/{job.name}": job for job in sorted(HERE.glob("*jobs/*"))}
+        # Another run may be reading the old one.
+        initrd.with_suffix(".new").write_bytes(archive(members))
+        initrd.with_suffix(".new").rename(initrd)
     machine = "-cpu qemu64 -m 512 -display none -monitor none -net none -serial stdio -no-reboot".split()  # noqa: SIM905
-    return [*machine, "-kernel", str(FOLDER / "vmlinuz"), "-initrd", str(FOLDER / "initrd"), "-append"]
+    return [*machine, "-kernel", str(FOLDER / "vmlinuz"), "-initrd", str(initrd), "-append"]
 
 
 def command_line(words: str) -> str:
     return f"console=ttyS0 quiet panic=-1 mitigations=off {words}"
+
+
+if __name__ == "__main__":
+    print(*build(with_drivers=True), sep="\n")

@@ -64,11 +64,21 @@ impl Outbox {
         self.0.0.changed.notify_all();
     }
 
+    /// Gives a reader that may never come this long to take everything.
+    pub fn linger(&self, patience: Duration) {
+        let shared = &self.0.0;
+        drop(shared.changed.wait_timeout_while(lock(&shared.backlog), patience, Backlog::is_busy));
+    }
+
     /// Waits until the host has taken everything, and reports why it could not. A reader that left is no error.
     pub fn drain(&self) -> io::Result<()> {
         let shared = &self.0.0;
-        let busy = |backlog: &mut Backlog| backlog.failure.is_none() && (backlog.writing || !backlog.is_empty());
-        match &shared.changed.wait_while(lock(&shared.backlog), busy).unwrap_or_else(PoisonError::into_inner).failure {
+        match &shared
+            .changed
+            .wait_while(lock(&shared.backlog), Backlog::is_busy)
+            .unwrap_or_else(PoisonError::into_inner)
+            .failure
+        {
             Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {
                 Err(io::Error::new(error.kind(), error.to_string()))
             }
@@ -117,6 +127,10 @@ impl Shared {
 }
 
 impl Backlog {
+    fn is_busy(&mut self) -> bool {
+        self.failure.is_none() && (self.writing || !self.is_empty())
+    }
+
     fn is_empty(&self) -> bool {
         self.memory.is_empty() && self.spill.is_none()
     }

@@ -111,7 +111,7 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
     if from_disk {
         guest::firmware::complete(&mut images, None)?;
     } else if options.kernel.is_none() {
-        guest::complete(&mut images)?;
+        guest::complete(&mut images, options.network.net.is_some())?;
     }
     if !from_disk && !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
         images.command_line = format!("console=ttyS0 {}", images.command_line).trim_end().into();

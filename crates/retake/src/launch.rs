@@ -13,6 +13,9 @@ use crate::report::tell;
 use crate::screen::Display;
 use crate::servers::Servers;
 
+/// How long a socket or a pseudo-terminal gets to take the guest's last output.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
 /// Where a new recording goes.
 pub enum Destination {
     File(PathBuf),
@@ -63,7 +66,7 @@ impl Launch {
 
     pub fn run(self, session: &mut Session) -> Result<Exit> {
         self.servers.check(&self.serial)?;
-        let (mut console, mut devices) = (None, Vec::<CharDevice>::new());
+        let (mut console, mut devices, mut unattended) = (None, Vec::<CharDevice>::new(), Vec::new());
         for (port, backend) in (0..).zip(&self.serial) {
             let device = if let Backend::Stdio { .. } = backend {
                 let handle = session.handle();
@@ -72,7 +75,7 @@ impl Launch {
                 backend.open(&tell)?
             };
             session.connect_serial(port, device.clone());
-            devices.extend(backend.is_worth_draining().then_some(device));
+            if backend.is_worth_draining() { devices.push(device) } else { unattended.push(device) }
         }
         let serving = self.servers.open(session, console.as_ref())?;
         let _networks = self.peripherals.connect(session)?;
@@ -81,6 +84,7 @@ impl Launch {
         let played = session.finish_sound().context("cannot write the guest's sound");
         let outcome = outcome.and_then(|exit| played.map(|()| exit));
         drop(serving);
+        unattended.iter().for_each(|device| device.output.linger(LAST_WORDS));
         let drained = devices.iter().try_for_each(|device| device.output.drain());
         outcome.and_then(|exit| drained.context("cannot write the guest's output").map(|()| exit))
     }

@@ -225,8 +225,11 @@ fn no_guest_and_no_frame_makes_a_card_fail() {
         for _ in 0..150 {
             let mut bench = start();
             (0..BUFFER).step_by(4).for_each(|address| bench.store(address, &[noise.word()]));
-            [2, 5].into_iter().for_each(|page| bench.store(page * RING, &[noise.word() & 0xff_0000]));
-            bench.store(4 * RING, &[noise.word(), 0, noise.word(), 0]);
+            // Virtio stops at the first broken chain, so each of its queues starts with a whole one.
+            for (queue, flags) in [(RING, 2), (4 * RING, 0)].into_iter().filter(|_| registers == &virtio) {
+                bench.store(queue, &[noise.word(), 0, noise.word(), flags]);
+                bench.store(queue + RING, &[noise.pick(&[1, 2, 9]) << 16, 0]);
+            }
             for _ in 0..60 {
                 let mut packet = large_packet(&[0; 9000]);
                 (0..3).for_each(|_| packet[12 + noise.below(44) as usize] = noise.word() as u8);

@@ -66,6 +66,10 @@ impl Card {
         (payload[13], segment.seq_number().0 as u32, segment.payload().to_vec())
     }
 
+    fn data(&self) -> Vec<u8> {
+        std::iter::repeat_with(|| self.segment().2).find(|data| !data.is_empty()).unwrap()
+    }
+
     /// Returns the next sequence numbers of both sides.
     fn connect(&self, port: u16) -> [u32; 2] {
         self.port.send(segment(port, SYN, [0, 0]));
@@ -129,7 +133,7 @@ fn an_end_is_passed_on_as_an_end_and_a_reset_as_a_reset() {
     card.port.send(segment(port, FIN | ACK, numbers));
     assert_eq!((server.read(&mut [0]).unwrap(), card.segment().0), (0, ACK));
     server.write_all(b"still open").unwrap();
-    assert_eq!(card.segment().2, b"still open");
+    assert_eq!(card.data(), b"still open");
 
     let card = Card::on("user");
     let numbers = card.connect(port);
@@ -142,7 +146,7 @@ fn an_end_is_passed_on_as_an_end_and_a_reset_as_a_reset() {
     server.write_all(b"bye").unwrap();
     socket2::SockRef::from(&server).set_linger(Some(std::time::Duration::ZERO)).unwrap();
     drop(server);
-    assert_eq!(card.segment().2, b"bye");
+    assert_eq!(card.data(), b"bye");
     card.port.send(segment(port, ACK, [1, numbers[1].wrapping_add(3)]));
     assert_eq!(std::iter::repeat_with(|| card.segment().0).find(|flags| flags & (FIN | RST) != 0), Some(RST | ACK));
 }

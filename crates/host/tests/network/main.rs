@@ -34,7 +34,7 @@ impl Card {
         let (hub, (wake, woken), told) = (Hub::default(), channel(), RefCell::new(None));
         let port = hub.port();
         port.set_waker(move || wake.send(()).unwrap_or(()));
-        let end = netdev.open(hub.port(), &|text| drop(told.replace(text.rsplit(' ').next().unwrap().parse().ok())));
+        let end = netdev.open(hub.port(), &|text| *told.borrow_mut() = text.rsplit(' ').next().unwrap().parse().ok());
         Card { port, woken, _end: end.unwrap(), told: told.take() }
     }
 

@@ -62,6 +62,11 @@ impl Apt {
         tell(&format!("downloading {package}"));
         let progress = if io::stderr().is_terminal() { io::stderr().into() } else { Stdio::null() };
         self.run("apt-get", &["download", package], progress)?;
+        self.find(package, wanted)?.with_context(|| format!("{package} lacks the file that it should hold"))
+    }
+
+    /// The first file that is `wanted` in a package that has been downloaded.
+    pub fn find(&self, package: &str, wanted: impl Fn(&Path) -> bool) -> Result<Option<Vec<u8>>> {
         let is_ours = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(&format!("{package}_"));
         let deb = fs::read_dir(&self.folder)?.flatten().find(is_ours).context("apt-get downloaded nothing")?.path();
         let mut unpacker = Command::new("dpkg-deb");
@@ -70,7 +75,7 @@ impl Apt {
         let found = unpacker.stdout.take().map(|archive| find_in_tar(archive, wanted));
         // Its pipe is closed by now, which stops it early.
         unpacker.wait()?;
-        found.transpose()?.flatten().with_context(|| format!("{package} lacks the file that it should hold"))
+        Ok(found.transpose()?.flatten())
     }
 
     fn run(&self, tool: &str, arguments: &[&str], output: Stdio) -> Result<String> {

@@ -6,6 +6,11 @@ mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t devtmpfs dev /dev
 cd /tmp
+if [ -f /e1000.ko ] && insmod /e1000.ko; then
+    ip link set lo up
+    ip link set eth0 up
+    udhcpc -n -q -T 1 -t 10 -s /bin/lease >/dev/null 2>&1 || echo "The network gave no address."
+fi
 
 random() {
     echo $(($(od -An -N4 -tu4 /dev/urandom) % $1))

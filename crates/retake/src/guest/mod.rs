@@ -20,30 +20,36 @@ pub const STORY: &str = "retake=story";
 const KERNEL: &str = "vmlinuz";
 const BUSYBOX: &str = "busybox";
 const SCRATCH: &str = "fetching";
+/// The driver of the card that `--net` adds. It is empty if the kernel's package has no such module.
+const DRIVER: &str = "e1000.ko";
 const DIRECTORY: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
 
 /// Supplies the kernel, and the initrd unless `images` has one.
-pub fn complete(images: &mut BootImages) -> Result<()> {
+pub fn complete(images: &mut BootImages, with_network: bool) -> Result<()> {
     let (kernel, busybox) = files()?;
     images.kernel = images::read("kernel", Some(&kernel))?;
     if images.initrd.is_empty() {
         let Some(busybox) = busybox else {
             bail!("there is no apt to fetch a static busybox with, nor is one installed: pass --initrd FILE");
         };
-        images.initrd = initrd(&images::read("program", Some(&busybox))?)?;
+        let driver = fs::read(kernel.with_file_name(DRIVER)).ok().filter(|_| with_network).unwrap_or_default();
+        images.initrd = initrd(&images::read("program", Some(&busybox))?, &driver)?;
     }
     images.command_line = format!("quiet panic=-1 {}", images.command_line).trim_end().into();
     Ok(())
 }
 
 fn files() -> Result<(PathBuf, Option<PathBuf>)> {
-    let is_kernel = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"vmlinuz"));
-    let fetch = |apt: &apt::Apt| {
-        let kernel = apt.extract(&apt.kernel_package(&["linux-image-amd64", "linux-image-generic"])?, is_kernel)?;
-        Ok([kernel, apt.extract("busybox-static", |path| path.ends_with("bin/busybox"))?])
+    let starts = |start: &'static str| {
+        move |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(start.as_bytes()))
     };
-    let folder = cached("guest-amd64", "a kernel and busybox", [KERNEL, BUSYBOX], fetch)
+    let fetch = |apt: &apt::Apt| {
+        let package = apt.kernel_package(&["linux-image-amd64", "linux-image-generic"])?;
+        let (kernel, driver) = (apt.extract(&package, starts(KERNEL))?, apt.find(&package, starts(DRIVER))?);
+        Ok([kernel, driver.unwrap_or_default(), apt.extract("busybox-static", |path| path.ends_with("bin/busybox"))?])
+    };
+    let folder = cached("guest-amd64", "a kernel and busybox", [KERNEL, DRIVER, BUSYBOX], fetch)
         .context("cannot fetch the default guest (--kernel FILE and --initrd FILE name another)")?;
     folder.map_or_else(of_host, |folder| Ok((folder.join(KERNEL), Some(folder.join(BUSYBOX)))))
 }
@@ -99,10 +105,11 @@ fn is_static(program: &[u8]) -> bool {
     program.starts_with(b"\x7fELF") && !program[..program.len().min(4096)].windows(4).any(|word| word == b"/ld-")
 }
 
-fn initrd(busybox: &[u8]) -> Result<Vec<u8>> {
+fn initrd(busybox: &[u8], driver: &[u8]) -> Result<Vec<u8>> {
     let folders = ["bin", "dev", "proc", "sys", "tmp"].map(|name| (name, DIRECTORY, &[][..]));
     let programs = [("bin/busybox", PROGRAM, busybox), ("init", PROGRAM, include_bytes!("init.sh"))];
-    let entries = folders.into_iter().chain(programs);
+    let network = [(DRIVER, PROGRAM, driver), ("bin/lease", PROGRAM, include_bytes!("lease.sh"))];
+    let entries = folders.into_iter().chain(programs).chain(network.into_iter().filter(|_| !driver.is_empty()));
     Ok(cpio::write_cpio(
         entries.map(|(name, mode, data)| (NewcBuilder::new(name).mode(mode), Cursor::new(data))),
         vec![],

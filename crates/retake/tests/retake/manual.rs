@@ -40,6 +40,12 @@ fn commands() {
 }
 
 #[test]
+fn network_and_sound() {
+    run_page("docs/network.md");
+    run_page("docs/sound.md");
+}
+
+#[test]
 fn qemu() {
     run_page("docs/qemu.md");
 }

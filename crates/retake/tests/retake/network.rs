@@ -49,7 +49,8 @@ fn every_card_carries_traffic_that_replays_without_a_network() {
     let sum = shell(&mut guest, "seq 500000 | tee data | md5sum");
     for card in 0..3 {
         let net = format!("10.0.{card}");
-        let lease = shell(&mut guest, &format!("ip link set eth{card} up; udhcpc -i eth{card} -n -q -T 1 -t 30 -s true"));
+        let lease =
+            shell(&mut guest, &format!("ip link set eth{card} up; udhcpc -i eth{card} -n -q -T 1 -t 30 -s true"));
         assert!(lease.contains(&format!("lease of {net}.15")), "{lease}");
         let ping = shell(&mut guest, &format!("ip address add {net}.15/24 dev eth{card}; ping -c 1 -s 9000 {net}.2"));
         assert!(ping.contains("9008 bytes from"), "{ping}");

@@ -19,7 +19,8 @@ fn four_ports_talk_at_once_and_replay_to_other_ends() {
     let options = format!("-serial pty -serial tcp:{} -serial unix:socket", tcp.local_addr().unwrap());
     let mut guest = record_with_drivers(&folder, "", &options);
     let pty = File::options().read(true).write(true).open(guest.told("redirected to ")).unwrap();
-    let mut ends: [Box<dyn End>; 3] = [Box::new(pty), Box::new(tcp.accept().unwrap().0), Box::new(unix.accept().unwrap().0)];
+    let mut ends: [Box<dyn End>; 3] =
+        [Box::new(pty), Box::new(tcp.accept().unwrap().0), Box::new(unix.accept().unwrap().0)];
     shell(&mut guest, "exec 4<>/dev/ttyS1 5<>/dev/ttyS2 6<>/dev/ttyS3; for n in 4 5 6; do stty raw -echo <&$n; done");
     guest.send("for n in 4 5 6; do head -c 3000 <&$n | tr a-z A-Z >&$n & done; wait\n");
     let message = |port: usize| format!("port {port} says hello").repeat(200)[..3000].to_owned();

@@ -21,7 +21,8 @@ fn what_the_microphone_hears_is_played_back_bit_for_bit_and_replays() {
     heard.iter().for_each(|&word| writer.write_sample(i32::from(word) << 8).unwrap());
     writer.finalize().unwrap();
 
-    let card = |path| format!("-device AC97,audiodev=a -audiodev wav,id=a,path={path},out.frequency={RATE},in.path=in.wav");
+    let card =
+        |path| format!("-device AC97,audiodev=a -audiodev wav,id=a,path={path},out.frequency={RATE},in.path=in.wav");
     let mut guest = record_with_drivers(&folder, "snd_intel8x0", &card("out.wav"));
     let said = shell(
         &mut guest,
@@ -37,7 +38,8 @@ fn what_the_microphone_hears_is_played_back_bit_for_bit_and_replays() {
     assert!(trimmed(&played) == heard, "{} words became {}", heard.len(), trimmed(&played).len());
 
     std::fs::remove_file(folder.path("in.wav")).unwrap();
-    let replay = format!("system-x86_64 -icount rr=replay,rrfile=run.rr -display none -serial stdio {}", card("again.wav"));
+    let replay =
+        format!("system-x86_64 -icount rr=replay,rrfile=run.rr -display none -serial stdio {}", card("again.wav"));
     assert_eq!(folder.run(&replay).success(), recorded);
     assert!(folder.read("again.wav") == folder.read("out.wav"));
 }

@@ -151,6 +151,13 @@ impl Running {
         before
     }
 
+    /// Waits for a message that holds `text`, and returns the rest of its line.
+    pub fn told(&self, text: &str) -> String {
+        let rest = || Some(self.errors.text().split_once(text)?.1.split_once('\n')?.0.to_owned());
+        wait_until(|| format!("{text:?} in {:?}", self.errors.text()), || rest().is_some());
+        rest().unwrap()
+    }
+
     pub fn signal(&self, signal: i32) {
         // SAFETY: kill has no preconditions, and the child has not been reaped.
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);

@@ -40,6 +40,7 @@ impl Connection {
         socket.set_nagle_enabled(false);
         socket.set_ack_delay(None);
         socket.set_timeout(Some(HANDSHAKE));
+        socket.set_keep_alive(Some(PROBE));
         let mut sockets = SocketSet::new(Vec::new());
         let handle = sockets.add(socket);
         Connection {
@@ -70,11 +71,8 @@ impl Connection {
         if matches!(socket.state(), State::Listen | State::SynSent | State::SynReceived) {
             return;
         }
-        if socket.timeout().is_some() {
-            // A paused machine may be silent for any length of time.
-            socket.set_timeout(None);
-            socket.set_keep_alive(Some(PROBE));
-        }
+        // A paused machine may be silent for any length of time.
+        socket.set_timeout(None);
         let failed = |outcome: io::Result<()>| outcome.is_err_and(|error| !is_transient(&error));
         self.host_failed |= failed(self.copy_to_host());
         self.host_failed |= failed(self.copy_to_guest());
