@@ -134,7 +134,9 @@ fn hits_found_backwards_mirror_those_found_forwards() {
         forwards.push(Step(session.position().0 - 1));
     }
     let mut backwards = Vec::new();
-    while session.search_back(|machine, _| Some((Step(machine.position().0 - 1), ()))).unwrap() != Search::Start {
+    while session.search_back(Step(0), |_, _| (), |machine, _| Some((Step(machine.position().0 - 1), ()))).unwrap()
+        != Search::Start
+    {
         backwards.insert(0, session.position());
     }
     assert!(forwards.len() > 10);
