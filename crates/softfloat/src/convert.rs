@@ -2,7 +2,7 @@
 
 use crate::format::{Operand, Parts};
 use crate::nan::propagate;
-use crate::round::{Unrounded, rounds_up, shift_right_sticky};
+use crate::round::{Unrounded, shift_right_sticky};
 use crate::{Class, Env, Flags, Float, Rounding};
 
 #[inline]
@@ -46,7 +46,7 @@ impl Integer {
     fn new(x: Parts, rounding: Rounding) -> Self {
         let fixed_point = shift_right_sticky(u128::from(x.significand) << 64, (63 - x.exponent) as u32);
         let (whole, rest) = ((fixed_point >> 64) as u64, fixed_point as u64);
-        let up = rounds_up(rounding, x.negative, whole & 1 != 0, rest);
+        let up = rounding.rounds_up(x.negative, whole & 1 != 0, rest);
         Self { magnitude: whole + u64::from(up), inexact: rest != 0, up }
     }
 

@@ -59,7 +59,7 @@ impl Unrounded {
             let masked = !env.unmasked.intersects(Flags::OVERFLOW);
             if masked || exponent >= F::MAX_EXPONENT {
                 env.flags |= inexact(masked);
-                env.rounded_up = !masked || rounds_up(env.rounding, self.negative, true, u64::MAX);
+                env.rounded_up = !masked || env.rounding.rounds_up(self.negative, true, u64::MAX);
                 let largest = F::from_fields(self.negative, F::MAX_EXPONENT - 1, u64::MAX << (64 - precision));
                 return if env.rounded_up { F::infinity(self.negative) } else { largest };
             }
@@ -113,7 +113,7 @@ impl Rounded {
         let (high, low) = ((x.significand >> 64) as u64, x.significand as u64);
         let unit = 1 << (64 - precision);
         let rest = if precision == 64 { low } else { high << precision | u64::from(low != 0) };
-        let up = rounds_up(rounding, x.negative, high & unit != 0, rest);
+        let up = rounding.rounds_up(x.negative, high & unit != 0, rest);
         let (sum, carried) = (high & !(unit - 1)).overflowing_add(if up { unit } else { 0 });
         Self { significand: if carried { INTEGER_BIT } else { sum }, carried, inexact: rest != 0, up }
     }
@@ -125,15 +125,17 @@ impl Rounded {
     }
 }
 
-/// Whether a magnitude grows by one unit, given the `rest` below it as a fraction of 2^64.
-#[inline(always)]
-pub(crate) fn rounds_up(rounding: Rounding, negative: bool, odd: bool, rest: u64) -> bool {
-    match rounding {
-        Rounding::NearestEven => rest | u64::from(odd) > 1 << 63,
-        Rounding::NearestAway => rest >= 1 << 63,
-        Rounding::Down => negative && rest != 0,
-        Rounding::Up => !negative && rest != 0,
-        Rounding::TowardZero => false,
+impl Rounding {
+    /// Whether a magnitude grows by one unit, given the `rest` below it as a fraction of 2^64.
+    #[inline(always)]
+    pub fn rounds_up(self, negative: bool, odd: bool, rest: u64) -> bool {
+        match self {
+            Rounding::NearestEven => rest | u64::from(odd) > 1 << 63,
+            Rounding::NearestAway => rest >= 1 << 63,
+            Rounding::Down => negative && rest != 0,
+            Rounding::Up => !negative && rest != 0,
+            Rounding::TowardZero => false,
+        }
     }
 }
 
