@@ -1,6 +1,7 @@
 //! `retake debug`: a paused replay with a gdb server, and gdb connected to it.
 
 use std::ffi::OsString;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::str::FromStr;
 use std::thread;
@@ -41,7 +42,7 @@ pub fn run(session: &mut Session, at: Option<Moment>, listen: Option<Backend>, a
         (Some(Moment::End), Some(history)) => session.reach(*history.end())?,
         _ => {}
     }
-    // gdb is to stop the replay, so from here on its progress is not shown.
+    // From here on the terminal is gdb's, and no place for a progress bar.
     session.on_progress(|_, _| ());
     match listen {
         Some(end) => {
@@ -70,7 +71,6 @@ fn serve(session: &mut Session, end: Backend, manners: Manners) -> Result<()> {
 }
 
 fn with_gdb(session: &mut Session, arguments: Vec<OsString>) -> Result<()> {
-    use std::os::unix::fs::PermissionsExt;
     let private = tempfile::Builder::new().prefix("retake").permissions(PermissionsExt::from_mode(0o700)).tempdir();
     let folder = private.context("cannot create a temporary folder")?;
     let (socket, script) = (folder.path().join("socket"), folder.path().join("commands.gdb"));

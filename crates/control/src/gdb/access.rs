@@ -8,6 +8,9 @@ use super::{Reply, Server};
 use crate::actions::{Space, unmapped};
 use crate::error::{Refusal, Result, refuse};
 
+/// gdb would take an error in words for the bytes that it asked for.
+const BAD_ADDRESS: &str = "E14";
+
 fn size(register: &Register) -> usize {
     register.bits as usize / 8
 }
@@ -55,9 +58,9 @@ impl Server<'_> {
         let ([address, length], space) = (packet::numbers(range)?, self.space());
         let mut bytes = vec![0; length.min(MAX_PACKET as u64 / 2) as usize];
         self.call(move |session| match space.read(session.machine(), address, &mut bytes) {
-            0 => Err(unmapped(address)),
-            count => Ok(packet::hex(&bytes[..count]).into()),
-        })?
+            0 => BAD_ADDRESS.into(),
+            count => packet::hex(&bytes[..count]).into(),
+        })
     }
 
     pub(super) fn write_memory(&self, range: &str, bytes: Vec<u8>) -> Result<Reply> {

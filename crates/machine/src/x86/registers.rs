@@ -89,7 +89,9 @@ pub(super) const GROUPS: &[Group] = &[
     fields!(SSE, ["xmm0 xmm1 xmm2 xmm3 xmm4 xmm5 xmm6 xmm7"; 2], 128, "vec128", |cpu, i| cpu.registers.xmm[i]),
     fields!(SSE, ["xmm8 xmm9 xmm10 xmm11 xmm12 xmm13 xmm14 xmm15", ""], 128, "vec128", |cpu, i| cpu.registers.xmm[8 + i]),
     fields!(SSE, ["mxcsr"; 2], 32, "mxcsr_bits", |cpu, _| cpu.registers.mxcsr),
-    fields!(SEGMENTS, ["fs_base gs_base"; 2], WORD, "uint", |cpu, i| cpu.system.segments[Fs as usize + i].base),
+    // gdb 13 crashes on this feature in a 32-bit Linux target.
+    fields!(SEGMENTS, ["fs_base gs_base", ""], 64, "uint", |cpu, i| cpu.system.segments[Fs as usize + i].base),
+    fields!(SYSTEM, ["", "fs_base gs_base"], 32, "uint", |cpu, i| cpu.system.segments[Fs as usize + i].base),
     fields!(SYSTEM, ["es_base cs_base ss_base ds_base"; 2], WORD, "uint", |cpu, i| cpu.system.segments[i].base),
     fields!(SYSTEM, ["k_gs_base", ""], 64, "uint", |cpu, _| cpu.system.msrs.kernel_gs_base),
     fields!(SYSTEM, ["cr0"; 2], 32, "cr0_bits", |cpu, _| cpu.system.cr0),

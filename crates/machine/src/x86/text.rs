@@ -35,6 +35,10 @@ pub fn gdb_description(machine: &Machine) -> String {
     };
     let mut xml =
         format!("<?xml version=\"1.0\"?>\n<target version=\"1.0\">\n<architecture>{architecture}</architecture>\n");
+    if architecture == "i8086" {
+        // gdb's default, Linux, has no 16-bit form.
+        xml += "<osabi>none</osabi>\n";
+    }
     let feature = |register: &Register| GROUPS[register.key.0].feature;
     for registers in machine.registers().chunk_by(|a, b| feature(a) == feature(b)) {
         xml += &format!("<feature name=\"{}\">\n", feature(&registers[0]));

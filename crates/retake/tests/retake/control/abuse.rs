@@ -65,7 +65,17 @@ fn bad_json_and_bad_requests_are_refused() {
         let answer = qmp.request(command, arguments);
         assert!(answer["error"]["desc"].as_str().is_some_and(|text| text.contains(cause)), "{command}: {answer}");
     }
-    for line in ["cont now", "x", "x/q 0", "x/99999999999999999999 0", "p 1/0", "cpu 1", "loadvm \"x", "info x", "replay_seek -1"] {
+    for line in [
+        "cont now",
+        "x",
+        "x/q 0",
+        "x/99999999999999999999 0",
+        "p 1/0",
+        "cpu 1",
+        "loadvm \"x",
+        "info x",
+        "replay_seek -1",
+    ] {
         assert!(qmp.monitor(line).starts_with("Error: "), "{line}");
     }
     assert!(qmp.monitor("info hash") == hash && !folder.path("dump").exists());

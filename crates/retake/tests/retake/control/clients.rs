@@ -13,7 +13,10 @@ pub struct Wire(BufReader<UnixStream>);
 impl Wire {
     pub fn connect(folder: &Folder, name: &str) -> Self {
         let mut stream = None;
-        wait_until(|| format!("the socket {name}"), || UnixStream::connect(folder.path(name)).map(|s| stream = Some(s)).is_ok());
+        wait_until(
+            || format!("the socket {name}"),
+            || UnixStream::connect(folder.path(name)).map(|s| stream = Some(s)).is_ok(),
+        );
         let stream = stream.unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
         Self(BufReader::new(stream))
@@ -113,7 +116,8 @@ pub struct Gdb(pub Running);
 impl Gdb {
     pub fn connect(folder: &Folder, symbols: &str) -> Self {
         drop(Wire::connect(folder, "gdb"));
-        let mut gdb = Self(Running::start(folder.program("sh").args(["-c", &format!("exec gdb -q -nx {symbols} 2>&1")])));
+        let mut gdb =
+            Self(Running::start(folder.program("sh").args(["-c", &format!("exec gdb -q -nx {symbols} 2>&1")])));
         gdb.run("set prompt\nset confirm off\nset width 0\nset height 0\nset remotetimeout 120");
         let greeting = gdb.run("target remote ./gdb");
         assert!(greeting.contains("Remote debugging using") && !greeting.contains("escription"), "{greeting}");

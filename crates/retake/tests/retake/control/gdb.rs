@@ -22,7 +22,7 @@ fn run_to(gdb: &mut Gdb, place: &str) {
 fn a_boot_is_followed_through_three_modes_and_back() {
     let folder = recorded();
     let (_server, mut gdb) = debugging(&folder);
-    gdb.assert("$cs == 0xf000 && $eip == 0xfff0 && $cs_base == 0xffff0000");
+    gdb.assert("$cs == 0xf000 && $rip == 0xfff0 && $cs_base == 0xffff0000");
     gdb.expect("monitor x/i $pc", "ljmp");
     gdb.run("break *in16\nbreak *in32\nbreak *in64");
     let modes = [
@@ -30,7 +30,9 @@ fn a_boot_is_followed_through_three_modes_and_back() {
         ("$pc == in32 && $cs == 8", "CODE=32"),
         ("$pc == in64 && $cs == 0x18", "CODE=64"),
     ];
-    for (command, mode) in [("continue", 0), ("continue", 1), ("continue", 2), ("reverse-continue", 1), ("reverse-continue", 0)] {
+    for (command, mode) in
+        [("continue", 0), ("continue", 1), ("continue", 2), ("reverse-continue", 1), ("reverse-continue", 0)]
+    {
         gdb.run(command);
         gdb.assert(modes[mode].0);
         gdb.expect("monitor info registers", modes[mode].1);
@@ -70,10 +72,10 @@ fn every_kind_of_register_is_shown() {
 }
 
 /// Steps on from the first round and back again, and returns the positions.
-fn check_steps_retrace(folder: &Folder, prepare: &str, count: usize) -> Vec<u64> {
+fn check_steps_retrace(folder: &Folder, sstep: u8, count: usize) -> Vec<u64> {
     let (_server, mut gdb) = debugging(folder);
     run_to(&mut gdb, "*round");
-    gdb.run(&format!("{prepare}\nstepi"));
+    gdb.run(&format!("maintenance packet Qqemu.sstep={sstep:#x}\nstepi"));
     let mut trail = [vec![gdb.position()], gdb.trail("stepi", count)].concat();
     let end = trail.pop().unwrap();
     let mut back = gdb.trail("reverse-stepi", count);
@@ -86,7 +88,7 @@ fn check_steps_retrace(folder: &Folder, prepare: &str, count: usize) -> Vec<u64>
 #[test]
 fn steps_pass_over_interrupts_and_faults_in_both_directions() {
     let folder = recorded();
-    let trail = check_steps_retrace(&folder, "", 190);
+    let trail = check_steps_retrace(&folder, 7, 190);
     assert!(trail.windows(2).filter(|pair| pair[1] - pair[0] > 1).count() >= 3, "nothing broke in: {trail:?}");
 
     // A new connection remembers none of those steps.
@@ -106,7 +108,7 @@ fn steps_pass_over_interrupts_and_faults_in_both_directions() {
 
 #[test]
 fn steps_enter_handlers_on_request() {
-    let trail = check_steps_retrace(&recorded(), "maintenance packet Qqemu.sstep=0x5", 120);
+    let trail = check_steps_retrace(&recorded(), 5, 120);
     assert!(trail.windows(2).all(|pair| pair[1] == pair[0] + 1), "{trail:?}");
 }
 
@@ -143,7 +145,8 @@ fn any_number_of_breakpoints_need_no_mapping() {
     let folder = recorded();
     let (_server, mut gdb) = debugging(&folder);
     let unmapped: String = (0..300u64).map(|index| format!("hbreak *{:#x}\n", (1 << 40) + (index << 12))).collect();
-    gdb.expect(&format!("{unmapped}break *stores\ncontinue"), "Breakpoint 301, ");
+    gdb.run(&format!("{unmapped}break *stores"));
+    gdb.expect("continue", "Breakpoint 301, ");
 }
 
 #[test]
@@ -319,7 +322,7 @@ fn debug_opens_where_it_is_told_and_names_what_is_wrong() {
     let folder = recorded();
     let last = folder.info("run.rr")["steps"].as_u64().unwrap();
     let mut command = folder.command("debug run.rr --at end -- obstacles -nx -batch -ex reverse-stepi -ex when -ex");
-    let done = Running::start(command.args(["seek 100 + 900", "-ex", "when"])).finish();
+    let done = Running::start(command.args(["seek 100+900", "-ex", "when"])).finish();
     let counts = [last - 1, 1000].map(|step| done.errors.contains(&format!("count = {step}\n")));
     assert!(done.status == 0 && done.output.contains("in resets") && counts == [true; 2], "{done:?}");
     folder.run(&format!("debug run.rr --at {}", last + 1)).fails(1, "outside the recording");

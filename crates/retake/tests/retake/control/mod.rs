@@ -21,7 +21,8 @@ fn obstacles(folder: &Folder, architecture: Architecture, processors: u32) -> Se
     folder.write("obstacles.s", include_str!("obstacles.s"));
     let build = "as -o o.o obstacles.s && ld -Ttext=0xf0000 -e start16 -o obstacles o.o && objcopy -O binary -j .text obstacles rom";
     Running::start(folder.program("sh").args(["-c", build])).finish().success();
-    let description = Description { architecture, processors, memory_mib: 8, no_reboot: true, ..Description::default() };
+    let description =
+        Description { architecture, processors, memory_mib: 8, no_reboot: true, ..Description::default() };
     let images = BootImages { firmware: folder.read("rom"), ..BootImages::default() };
     let settings = Settings { pacing: Pacing { adjust_step_cost: false, sleep: false }, ..Settings::default() };
     Session::live(Machine::new(description, Arc::new(images)).unwrap(), settings)

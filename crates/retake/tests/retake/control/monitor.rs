@@ -51,14 +51,17 @@ fn memory_and_values_are_shown_in_every_format() {
         ("x/uh 0x9000", "0000000000009000:   3248"),
         ("x/2c 0x9001", "0000000000009001: '\\x0c' '\\xc3'"),
         ("xp/ob 0xc000", "000000000000c000: 0014"),
-        ("x/3g $cr3 + 0xb000", "000000000000c000: 0x000000000000000c 0x0000000000000000\r\n000000000000c010: 0x0000000000000000"),
+        (
+            "x/3g $cr3 + 0xb000",
+            "000000000000c000: 0x000000000000000c 0x0000000000000000\r\n000000000000c010: 0x0000000000000000",
+        ),
         ("p/d $r12 - 13", "-1"),
         ("p $fs.base", "0x12345000"),
         ("gva2gpa $rbp + 4", "gpa: 0xfee00004"),
     ] {
         assert_eq!(qmp.monitor(line), text);
     }
-    assert!(qmp.monitor("x/3i $rip").contains("inc     %r13"));
+    assert!(qmp.monitor("x/3i $rip").contains("jb      0xf"));
     assert!(qmp.monitor("info registers").contains("R12=000000000000000c"));
 }
 
@@ -69,7 +72,8 @@ fn the_manual_has_every_command() {
     let manual = include_str!("../../../../../docs/monitor.md");
     let (help, subjects) = (qmp.monitor("help"), qmp.monitor("info"));
     let first = |line: &str, skip| line.split([' ', '|']).take(skip).collect::<Vec<_>>().join(" ");
-    let mut names: Vec<_> = help.lines().map(|line| first(line, 1)).chain(subjects.lines().map(|line| first(line, 2))).collect();
+    let mut names: Vec<_> =
+        help.lines().map(|line| first(line, 1)).chain(subjects.lines().map(|line| first(line, 2))).collect();
     let commands = qmp.call("query-commands", serde_json::json!({}));
     names.extend(commands.as_array().unwrap().iter().map(|command| command["name"].as_str().unwrap().to_owned()));
     names.retain(|name| !manual.contains(&format!("`{name}`")) && !manual.contains(&format!("`{name} ")));

@@ -9,7 +9,8 @@ use crate::support::{CTRL_D, Folder, wait_until};
 #[test]
 fn a_live_machine_is_run_reset_and_told_of() {
     let folder = Folder::new();
-    let mut server = folder.start("system-x86_64 -kernel parrot -S -serial stdio -no-reboot -no-shutdown -qmp unix:qmp,server");
+    let mut server =
+        folder.start("system-x86_64 -kernel parrot -S -serial stdio -no-reboot -no-shutdown -qmp unix:qmp,server");
     let (mut qmp, mut other) = (Qmp::connect(&folder), Qmp::connect(&folder));
     qmp.wire.send("{\"execute\":\n\"query-status\", \"id\": [1, \"a\"]}");
     assert_eq!(qmp.answer(), json!({"return": {"running": false, "status": "prelaunch"}, "id": [1, "a"]}));
