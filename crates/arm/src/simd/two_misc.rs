@@ -71,7 +71,7 @@ fn integer(exec: &mut Exec, word: Word) -> Result<u128> {
             (8, _) => mask(a > 0 || (u && a == 0)),
             (9, _) => mask(a == 0 || (u && a < 0)),
             (10, _) => mask(a < 0),
-            (_, false) => a.abs() as u64,
+            (_, false) => a.unsigned_abs() as u64,
             (_, true) => -a as u64,
         }
     }))

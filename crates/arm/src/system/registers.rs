@@ -46,7 +46,7 @@ pub(crate) fn stored(name: Name) -> Option<(Reg, u64, Reach)> {
     Some(match name {
         (3, 3, 13, 0, 2) => (TPIDR_EL0, ALL, Reach::Anyone),
         (3, 3, 13, 0, 3) => (TPIDRRO_EL0, ALL, Reach::UserReads),
-        (3, 3, 4, 4, 0) => (FPCR, 0x07c0_0000, Reach::Float),
+        (3, 3, 4, 4, 0) => (FPCR, 0x07f7_0000, Reach::Float),
         (3, 3, 4, 4, 1) => (FPSR, 0xf800_009f, Reach::Float),
         (3, 0, 13, 0, 4) => (TPIDR, ALL, Reach::Kernel),
         (3, 0, 13, 0, 1) => (CONTEXTIDR, WORD, Reach::Kernel),

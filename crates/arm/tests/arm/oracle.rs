@@ -186,7 +186,7 @@ fn is_unpredictable(word: u32, kind: Kind) -> bool {
 fn make_case(random: &mut Random, kind: Kind, pattern: &str, address: u64) -> ([u32; 2], Vec<u64>) {
     let word = std::iter::repeat_with(|| {
         let few_registers = if random.below(3) == 0 { 0x001e_03de } else { 0 };
-        let noise = random.next() as u32 & !few_registers | few_registers * (random.below(2) as u32);
+        let noise = random.next() as u32 & !few_registers | (few_registers * random.below(2) as u32);
         let bits = pattern.bytes().filter(|&bit| bit != b' ').zip((0..32).rev());
         bits.fold(0, |word, (bit, at)| word | if bit == b'.' { noise & 1 << at } else { u32::from(bit - b'0') << at })
     })
