@@ -25,4 +25,4 @@ pub use crate::flags::{Condition, Flags};
 pub use crate::guest::{Access, Decoded, Guest, Mapping, Mode, Privilege, Trap};
 pub use crate::mapped::OutOfMemory;
 pub use crate::memory::{Epoch, GuestMemory, PAGE_SIZE, Region, TableSpan};
-pub use crate::observers::{AddressKind, Event, EventKind, Owner, Watch};
+pub use crate::observers::{AddressKind, Event, EventKind, Owner, Sieve, Watch};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::core::Core;
+use crate::core::{Core, Registers};
 use crate::memory::{PAGE_SIZE, page_of};
 
 /// Something that an observer asked to see. The run stops after the step in which it happens.
@@ -20,9 +20,16 @@ pub enum Event {
     AddressSpace { root: u64 },
     /// With the step, the turn passed from one processor to another.
     Turn { from: usize, to: usize },
+    /// The step was an armed stub, by which a guest speaks to the recorder.
+    Stub { command: u32, argument: u64 },
     /// The step touched a range that a tool watches. `address` is of the watch's own kind, and `data` has the first
     /// of the bytes that were moved.
     Access { watch: Watch, pc: u64, address: u64, length: u64, data: [u8; 16], write: bool, by_device: bool },
+}
+
+impl Event {
+    /// In a register, it tells a stub from a breakpoint instruction.
+    pub const STUB_MAGIC: u32 = 0xdecb_decb;
 }
 
 /// The events that are switched on by kind. Accesses are asked for with [`Core::set_watches`].
@@ -72,17 +79,24 @@ pub enum Owner {
     Tool,
     /// The guest, through its debug registers.
     Guest,
+    /// Whoever has set the [`Sieve`]. It works beside a tool, and neither sees the other's events.
+    Watcher,
 }
+
+/// Picks a watcher's events as they happen, so that the others cost no stop. The registers are in mid-step.
+pub type Sieve = Box<dyn Fn(&Event, &Registers) -> bool + Send>;
 
 #[derive(Default)]
 pub(crate) struct Observers {
     enabled: u8,
     events: Vec<Event>,
+    sieve: Option<Sieve>,
+    sifted: Vec<Event>,
     /// By owner, sorted.
-    breakpoints: [Vec<u64>; 2],
+    breakpoints: [Vec<u64>; 3],
     /// The sorted offsets of the breakpoints in each virtual page that has any.
     breakpoint_pages: BTreeMap<u64, Vec<u16>>,
-    watches: [Vec<Watch>; 2],
+    watches: [Vec<Watch>; 3],
     guest_watch_hits: u64,
 }
 
@@ -121,17 +135,34 @@ impl Core {
             Event::Interrupt { .. } => Some(EventKind::Interrupt),
             Event::AddressSpace { .. } => Some(EventKind::AddressSpace),
             Event::Turn { .. } => Some(EventKind::Turn),
-            Event::Access { .. } => None,
+            Event::Stub { .. } | Event::Access { .. } => None,
         };
-        if kind.is_none_or(|kind| self.observers.enabled >> kind as u8 & 1 != 0) {
-            self.observers.events.push(event);
-            self.stop();
+        if kind.is_some_and(|kind| self.observers.enabled >> kind as u8 & 1 != 0) {
+            self.report(Owner::Tool, event);
         }
+        if self.observers.sieve.as_ref().is_some_and(|sieve| sieve(&event, self.registers())) {
+            self.report(Owner::Watcher, event);
+        }
+    }
+
+    fn report(&mut self, owner: Owner, event: Event) {
+        let Observers { events, sifted, .. } = &mut self.observers;
+        if owner == Owner::Watcher { sifted } else { events }.push(event);
+        self.stop();
+    }
+
+    pub fn set_sieve(&mut self, sieve: Option<Sieve>) {
+        self.observers.sieve = sieve;
+    }
+
+    /// The events that have passed the sieve, and the hits of the watcher's watches.
+    pub fn take_sifted_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.observers.sifted)
     }
 
     #[inline]
     pub fn has_events(&self) -> bool {
-        !self.observers.events.is_empty()
+        !self.observers.events.is_empty() || !self.observers.sifted.is_empty()
     }
 
     pub fn take_events(&mut self) -> Vec<Event> {
@@ -178,17 +209,17 @@ impl Core {
     /// Checks an access against the watches. A device's access has no virtual address.
     pub(crate) fn note_access(&mut self, virtual_address: Option<u64>, physical: u64, bytes: &[u8], write: bool) {
         let length = bytes.len() as u64;
-        for owner in [Owner::Tool, Owner::Guest] {
+        for owner in [Owner::Tool, Owner::Guest, Owner::Watcher] {
             for index in 0..self.observers.watches[owner as usize].len() {
                 let watch = self.observers.watches[owner as usize][index];
                 let wanted = if write { watch.writes } else { watch.reads };
                 let Some(address) = watch.overlaps(virtual_address, physical, length).filter(|_| wanted) else {
                     continue;
                 };
-                if owner == Owner::Tool {
+                if owner != Owner::Guest {
                     let data = std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0));
                     let by_device = virtual_address.is_none();
-                    self.observe(Event::Access { watch, pc: self.pc, address, length, data, write, by_device });
+                    self.report(owner, Event::Access { watch, pc: self.pc, address, length, data, write, by_device });
                 } else {
                     self.observers.guest_watch_hits |= 1 << (index % 64);
                     self.stop();

@@ -10,11 +10,14 @@ pub struct Clock {
     pub time: Time,
     pub step_cost: Time,
     pub shutdown: Option<Shutdown>,
+    /// See [`Input::ArmStubs`](crate::Input::ArmStubs).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stubs_armed: bool,
 }
 
 impl Clock {
     pub fn new(step_cost: Time) -> Clock {
-        Clock { position: Step(0), time: Time::ZERO, step_cost, shutdown: None }
+        Clock { position: Step(0), time: Time::ZERO, step_cost, shutdown: None, stubs_armed: false }
     }
 
     #[inline]

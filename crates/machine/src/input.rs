@@ -77,6 +77,11 @@ pub enum Input {
         drive: u8,
         medium: Option<Medium>,
     },
+    /// While the stubs are armed, a breakpoint instruction with the magic value in its register raises no exception,
+    /// and is an [`Event::Stub`](crate::Event::Stub). This outlasts a reset.
+    ArmStubs {
+        armed: bool,
+    },
     Reset,
     PowerButton,
     Quit,

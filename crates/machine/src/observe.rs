@@ -3,7 +3,7 @@
 use retake_engine::{CodeCache, Owner};
 use retake_x86::Cpu;
 
-use crate::{Event, EventKind, Machine, Statistics, Tier, Watch};
+use crate::{Event, EventKind, Machine, Sieve, Statistics, Tier, Watch};
 
 impl Machine {
     /// Turns the JIT on or off.
@@ -44,6 +44,11 @@ impl Machine {
         self.pc.cpus.get(processor)?.translate(&self.pc.engine.core, address)
     }
 
+    /// Likewise, with the page tables at `root` in place of the processor's own.
+    pub fn translate_in(&self, processor: usize, root: u64, address: u64) -> Option<u64> {
+        self.pc.cpus.get(processor)?.translate_in(&self.pc.engine.core, root, address)
+    }
+
     /// Replaces the breakpoints, which are virtual addresses on any processor.
     pub fn set_breakpoints(&mut self, addresses: &[u64]) {
         self.pc.engine.core.set_breakpoints(Owner::Tool, addresses);
@@ -70,6 +75,23 @@ impl Machine {
     /// What the last step did, after [`Stop::Event`](crate::Stop::Event).
     pub fn take_events(&mut self) -> Vec<Event> {
         self.pc.engine.core.take_events()
+    }
+
+    /// Replaces all that a watcher looks out for. It works beside a debugger, which uses the methods above.
+    pub fn set_lookout(&mut self, sieve: Option<Sieve>, breakpoints: &[u64], watches: &[Watch]) {
+        let core = &mut self.pc.engine.core;
+        core.set_sieve(sieve);
+        core.set_breakpoints(Owner::Watcher, breakpoints);
+        core.set_watches(Owner::Watcher, watches);
+    }
+
+    /// What the last step did that a watcher looks out for, after [`Stop::Event`](crate::Stop::Event).
+    pub fn take_sifted_events(&mut self) -> Vec<Event> {
+        self.pc.engine.core.take_sifted_events()
+    }
+
+    pub fn stubs_armed(&self) -> bool {
+        self.pc.clock.stubs_armed
     }
 
     pub fn has_events(&self) -> bool {

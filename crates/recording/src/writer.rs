@@ -26,7 +26,7 @@ const LOG_CHUNK_BYTES: usize = 64 << 10;
 const QUEUED_JOBS: usize = 32;
 
 enum Job {
-    Blobs(Box<dyn Blobs>),
+    Blobs(u64, Box<dyn Blobs>),
     CopyBase(Arc<Recording>),
     Chunk { kind: u16, arguments: [u64; 2], payload: Vec<u8> },
     DiskBlocks(DiskPlace, Vec<u8>),
@@ -56,7 +56,12 @@ impl Writer {
     }
 
     pub fn blobs(&mut self, blobs: impl Blobs + 'static) -> Result<(), Error> {
-        self.send(Job::Blobs(Box::new(blobs)))
+        self.blobs_from(0, blobs)
+    }
+
+    /// Adds blobs after the `first` that have been written or copied.
+    pub fn blobs_from(&mut self, first: usize, blobs: impl Blobs + 'static) -> Result<(), Error> {
+        self.send(Job::Blobs(first as u64, Box::new(blobs)))
     }
 
     /// Copies another recording's blobs and base layer, without unpacking them.
@@ -174,8 +179,8 @@ impl Target {
     fn work(mut self, queue: Receiver<Job>) -> Result<(), Error> {
         for job in queue {
             match job {
-                Job::Blobs(blobs) => {
-                    for (index, blob) in (0..).zip(blobs.contents()) {
+                Job::Blobs(first, blobs) => {
+                    for (index, blob) in (first..).zip(blobs.contents()) {
                         for (at, piece) in (0..).step_by(BLOB_CHUNK_BYTES).zip(blob.chunks(BLOB_CHUNK_BYTES)) {
                             self.file.write_all(&chunk::pack(kind::BLOB, [index, at], piece)?)?;
                         }

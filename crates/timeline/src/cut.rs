@@ -9,7 +9,7 @@ use retake_recording::{DiskPlace, DiskReader, Ending, Event, LogReader};
 use crate::error::InFile;
 use crate::session::Timeline;
 use crate::source::{final_hash, short_hashes};
-use crate::{Error, Session, Source, recorder};
+use crate::{Attachments, Error, Session, Source, recorder};
 
 impl Session {
     /// Writes the stretch between two positions of a replay to `path`, and leaves the machine at `from`.
@@ -26,7 +26,7 @@ impl Session {
         self.reach(to)?;
         let (last_hash, last_time) = (self.machine.hash(), self.machine.time());
         self.reach(from)?;
-        let (mut writer, _) = recorder::create(path, &mut self.machine, &self.origin)?;
+        let (mut writer, _) = recorder::create(path, &mut self.machine, &self.origin, &Attachments::default())?;
         let mut disks = DiskReader::new(source.recording.clone());
         for (place, length) in disk_runs {
             let mut bytes = vec![0; length];

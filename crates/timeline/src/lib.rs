@@ -4,6 +4,7 @@
 //! reach it through a [`Handle`], whose calls run between slices. Going backwards is a thin layer over replay:
 //! restore a checkpoint, then run forwards.
 
+mod attachments;
 mod checkpoints;
 mod cut;
 mod desk;
@@ -25,7 +26,9 @@ mod survey;
 mod transcript;
 mod travel;
 mod verify;
+mod watcher;
 
+pub use attachments::Attachments;
 pub use disks::{DriveInfo, medium_of};
 pub use error::{Divergence, Error};
 pub use handle::{Ended, Event, Handle, Pause};
@@ -36,3 +39,4 @@ pub use source::{Source, Summary};
 pub use survey::{Stretch, Survey};
 pub use travel::Search;
 pub use verify::verify;
+pub use watcher::{Watcher, remove_recording, rename_recording};

@@ -10,7 +10,7 @@ use retake_recording::{DiskPlace, Ending, Event, Layer, Manifest, PageBatch, Wri
 use crate::error::InFile;
 use crate::index::{Index, Spacing, copy_pages};
 use crate::source::{self, ImageBlobs, final_hash, short_hashes, to_cbor};
-use crate::{Error, Settings, Source};
+use crate::{Attachments, Error, Settings, Source};
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(750);
 
@@ -24,23 +24,35 @@ pub(crate) enum Origin {
 }
 
 /// Creates a recording that starts with the machine as it is, and logs that state's hashes.
-pub(crate) fn create(path: &Path, machine: &mut Machine, origin: &Origin) -> Result<(Writer, Manifest), Error> {
+pub(crate) fn create(
+    path: &Path,
+    machine: &mut Machine,
+    origin: &Origin,
+    attachments: &Attachments,
+) -> Result<(Writer, Manifest), Error> {
     let mut manifest = source::manifest(machine)?;
     if let Origin::Recording(source, _) = origin {
         manifest.blobs = source.recording.manifest().blobs.clone();
     }
+    let boot_blobs = manifest.blobs.len();
+    manifest.blobs.extend(attachments.listing());
     let mut writer = Writer::create(path, &manifest).in_file(path)?;
+    write_base(&mut writer, machine, origin).in_file(path)?;
+    writer.blobs_from(boot_blobs, attachments.clone()).in_file(path)?;
     write_start(&mut writer, path, machine, origin)?;
     log_hashes(&mut writer, machine).in_file(path)?;
     Ok((writer, manifest))
 }
 
+fn write_base(writer: &mut Writer, machine: &Machine, origin: &Origin) -> Result<(), retake_recording::Error> {
+    match origin {
+        Origin::PowerOn => writer.blobs(ImageBlobs(machine.images().clone())),
+        Origin::Recording(source, _) => writer.copy_base(source.recording.clone()),
+    }
+}
+
 fn write_start(writer: &mut Writer, path: &Path, machine: &Machine, origin: &Origin) -> Result<(), Error> {
     let step = machine.position().0;
-    match origin {
-        Origin::PowerOn => writer.blobs(ImageBlobs(machine.images().clone())).in_file(path)?,
-        Origin::Recording(source, _) => writer.copy_base(source.recording.clone()).in_file(path)?,
-    }
     let has_overlay =
         (0..).zip(&machine.description().drives).any(|(drive, _)| machine.drive_status(drive).overlay_bytes > 0);
     let (layer, since) = match origin {
@@ -77,7 +89,7 @@ pub(crate) struct Recorder {
 
 impl Recorder {
     pub fn begin(path: &Path, machine: &mut Machine, origin: &Origin, settings: &Settings) -> Result<Self, Error> {
-        let (writer, manifest) = create(path, machine, origin)?;
+        let (writer, manifest) = create(path, machine, origin, &settings.attachments)?;
         machine.watch_base_reads(true);
         // A recording that goes to a pipe or a device has no place for an index.
         let has_place = path.metadata().map_or(true, |target| target.is_file());

@@ -19,7 +19,7 @@ use crate::recorder::Origin;
 use crate::replay::Replay;
 use crate::source::final_hash;
 use crate::transcript::Transcript;
-use crate::{Error, Event, Handle, Pause, Settings, Source};
+use crate::{Error, Event, Handle, Pause, Settings, Source, Watcher};
 
 /// A guest cannot flood the user with different warnings either.
 const MAX_WARNINGS: usize = 20;
@@ -125,6 +125,7 @@ pub struct Session {
     pub(crate) peripherals: Peripherals,
     pub(crate) desk: Desk,
     pub(crate) transcript: Transcript,
+    pub(crate) watcher: Option<Box<dyn Watcher>>,
     commands: Option<Receiver<Command>>,
     slicer: Slicer,
     ports: Vec<(u8, CharDevice)>,
@@ -151,6 +152,13 @@ impl Session {
         Ok(Self::new(machine, drives, timeline, Origin::Recording(source, base), settings))
     }
 
+    /// A paused session for a live machine in a recording's start state. Its own recordings share that one's pages.
+    pub fn live_from(source: Arc<Source>, settings: Settings) -> Result<Self, Error> {
+        let (machine, base, drives) = source.build()?;
+        let timeline = Timeline::Live(Box::new(Live::new(&machine, &settings)));
+        Ok(Self::new(machine, drives, timeline, Origin::Recording(source, base), settings))
+    }
+
     fn new(mut machine: Machine, drives: Drives, timeline: Timeline, origin: Origin, settings: Settings) -> Self {
         settings.engine.select(&mut machine);
         let (sender, commands) = channel();
@@ -166,6 +174,7 @@ impl Session {
             progress: None,
             peripherals: Peripherals::default(),
             desk: Desk::default(),
+            watcher: None,
             commands: Some(commands),
             transcript: Transcript::default(),
             slicer: Slicer::default(),
@@ -296,6 +305,7 @@ impl Session {
         let commands = self.commands.take().ok_or(Error::Refused("the session has ended"))?;
         self.pass_on_notices();
         let mut outcome = self.serve(&commands);
+        self.conclude_watcher();
         if outcome.is_ok() && self.mode() == Mode::Recording {
             outcome = self.end_record().and(outcome);
         }
@@ -306,6 +316,7 @@ impl Session {
 
     fn serve(&mut self, commands: &Receiver<Command>) -> Result<Exit, Error> {
         loop {
+            let due = self.tend_watcher()?;
             let progress = match self.activity {
                 Activity::Quitting => return self.switch_off(),
                 Activity::Paused => self.rest()?,
@@ -314,8 +325,10 @@ impl Session {
             };
             let command = match progress {
                 Progress::Going | Progress::Trap(_) => commands.try_recv().ok(),
-                Progress::Sleep(None) => commands.recv().ok(),
-                Progress::Sleep(Some(wake)) => commands.recv_timeout(wake - Instant::now()).ok(),
+                Progress::Sleep(wake) => match wake.into_iter().chain(due).min() {
+                    None => commands.recv().ok(),
+                    Some(wake) => commands.recv_timeout(wake - Instant::now()).ok(),
+                },
                 Progress::End => match self.end() {
                     Some(exit) => return Ok(exit),
                     None => None,
@@ -421,6 +434,7 @@ impl Session {
     pub(crate) fn slice(&mut self, until: Step) -> Result<Progress, Error> {
         if self.stopped_for_events {
             self.machine.take_events();
+            self.machine.take_sifted_events();
         }
         let progress = match &mut self.timeline {
             Timeline::Live(live) => {
@@ -435,6 +449,7 @@ impl Session {
         };
         self.stopped_for_events = matches!(progress, Ok(Progress::Trap(Stop::Event)));
         self.deliver_output();
+        let progress = progress.map(|progress| self.show_watcher(progress));
         self.survive(progress)
     }
 

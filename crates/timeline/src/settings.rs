@@ -8,6 +8,8 @@ use retake_machine::{Input, Machine};
 
 use crate::source::unix_time;
 
+use crate::Attachments;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Engine {
     #[default]
@@ -90,6 +92,8 @@ pub struct Settings {
     pub disk_writes: Writes,
     /// Images may have backing files outside their folders.
     pub follow_backing: bool,
+    /// Stored in each recording that the session makes of a live machine.
+    pub attachments: Attachments,
 }
 
 impl Default for Settings {
@@ -104,6 +108,7 @@ impl Default for Settings {
             stay_after_shutdown: false,
             disk_writes: Writes::Lasting,
             follow_backing: false,
+            attachments: Attachments::default(),
         }
     }
 }

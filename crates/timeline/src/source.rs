@@ -10,9 +10,9 @@ use retake_recording::{BlobInfo, Blobs, Entry, Event, Layer, LogReader, Manifest
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::Error;
 use crate::drives::Drives;
 use crate::error::InFile;
+use crate::{Attachments, Error};
 
 const BLOB_NAMES: [&str; 5] = ["kernel", "initrd", "command_line", "firmware", "vga_firmware"];
 
@@ -36,6 +36,7 @@ pub struct Source {
     pub(crate) recording: Arc<Recording>,
     description: Description,
     images: Arc<BootImages>,
+    attachments: Attachments,
 }
 
 impl Source {
@@ -48,7 +49,7 @@ impl Source {
                 description.memory_mib
             )));
         }
-        let mut images = BootImages::default();
+        let (mut images, mut attachments) = (BootImages::default(), Attachments::default());
         for (info, data) in recording.manifest().blobs.iter().zip(recording.blobs().in_file(path)?) {
             match info.name.as_str() {
                 "kernel" => images.kernel = data,
@@ -56,10 +57,17 @@ impl Source {
                 "command_line" => images.command_line = String::from_utf8_lossy(&data).into(),
                 "firmware" => images.firmware = data,
                 "vga_firmware" => images.vga_firmware = data,
+                other if Attachments::claims(other) => attachments.insert_blob(other, data),
                 other => return Err(invalid(format!("made by a newer retake: it boots from {other:?}"))),
             }
         }
-        Ok(Arc::new(Self { path: path.into(), recording: Arc::new(recording), description, images: Arc::new(images) }))
+        Ok(Arc::new(Self {
+            path: path.into(),
+            recording: Arc::new(recording),
+            description,
+            images: Arc::new(images),
+            attachments,
+        }))
     }
 
     pub fn description(&self) -> &Description {
@@ -68,6 +76,10 @@ impl Source {
 
     pub fn images(&self) -> &BootImages {
         &self.images
+    }
+
+    pub fn attachments(&self) -> &Attachments {
+        &self.attachments
     }
 
     /// The positions that the recording holds.

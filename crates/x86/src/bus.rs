@@ -33,6 +33,11 @@ pub trait Bus {
     fn tsc_deadline(&self) -> Option<u64>;
     fn set_tsc_deadline(&mut self, elapsed: u64, deadline: Option<u64>);
 
+    /// Whether INT3 with [`Event::STUB_MAGIC`](retake_engine::Event::STUB_MAGIC) in ECX is a stub.
+    fn stubs_armed(&self) -> bool {
+        false
+    }
+
     /// FERR#: an x87 exception is pending while CR0.NE is clear. A PC raises IRQ 13.
     fn report_float_error(&mut self);
     /// The guest ran a valid instruction that this processor lacks, and gets #UD.

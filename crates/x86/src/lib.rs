@@ -24,4 +24,5 @@ pub use cpu::{BootSegments, InvalidState};
 pub use exec::Call;
 pub use model::Model;
 pub use run::{Engine, Stop, run};
+pub use slots::{live_general, live_segment_base};
 pub use state::Cpu;

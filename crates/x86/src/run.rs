@@ -160,7 +160,8 @@ impl Exec<'_> {
     }
 
     fn at_tool_breakpoint(&self) -> bool {
-        self.core.has_breakpoint(Owner::Tool, self.core.pc) && !self.system.rep_in_progress
+        [Owner::Tool, Owner::Watcher].into_iter().any(|owner| self.core.has_breakpoint(owner, self.core.pc))
+            && !self.system.rep_in_progress
     }
 
     /// Must follow whatever may set IF or TF, or unblock NMIs.

@@ -1,6 +1,7 @@
 //! Where the x86 registers live in the engine's register file.
 
 use iced_x86::Register;
+use retake_engine::Registers;
 use retake_engine::uop::{Reg, VectorReg};
 
 use crate::state::SegmentName;
@@ -70,4 +71,15 @@ pub(crate) fn is_second_byte(register: Register) -> bool {
 #[inline]
 pub(crate) fn segment_name(register: Register) -> SegmentName {
     SegmentName::ALL[register.number() % 6]
+}
+
+/// For a [`Sieve`](retake_engine::Sieve): a general register, by its encoding.
+#[inline]
+pub fn live_general(registers: &Registers, number: usize) -> u64 {
+    registers[general(number)]
+}
+
+#[inline]
+pub fn live_segment_base(registers: &Registers, name: SegmentName) -> u64 {
+    registers[segment(name).base]
 }

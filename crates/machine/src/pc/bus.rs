@@ -154,6 +154,10 @@ impl Bus for CpuBus<'_> {
         self.board.interrupts.bus.apics[self.cpu].set_tsc_deadline(deadline.map(|ticks| TSC.span(ticks)));
     }
 
+    fn stubs_armed(&self) -> bool {
+        self.clock.stubs_armed
+    }
+
     fn report_float_error(&mut self) {
         for level in [true, false] {
             self.board.interrupts.set_irq(FLOAT_ERROR_IRQ, level);

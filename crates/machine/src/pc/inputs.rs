@@ -49,6 +49,7 @@ impl Pc {
                 self.clock.step_cost = cost.clamp(*Machine::STEP_COSTS.start(), *Machine::STEP_COSTS.end());
             }
             Input::ChangeMedium { drive, medium } => self.change_medium(drive, medium),
+            Input::ArmStubs { armed } => self.clock.stubs_armed = armed,
             Input::Reset => {
                 self.clock.shutdown = None;
                 self.reset();

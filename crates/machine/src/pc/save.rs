@@ -62,6 +62,7 @@ impl Pc {
         board.shared.outbox.take();
         board.rebuild_caches(&mut self.engine.core);
         self.engine.core.take_events();
+        self.engine.core.take_sifted_events();
         (self.passed_breakpoint, self.last_processor_step) = (None, None);
         self.settle();
         Ok(())

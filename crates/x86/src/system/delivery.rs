@@ -8,7 +8,7 @@ use super::paging;
 use crate::exec::Exec;
 use crate::fault::{Fault, Result, vector};
 use crate::run::Stop;
-use crate::slots::{RBP, RSP};
+use crate::slots::{RAX, RBP, RBX, RCX, RSP};
 use crate::state::rflags::{OF, RF};
 use crate::state::{Activity, dr6, dr7};
 
@@ -129,6 +129,13 @@ pub(super) fn software_interrupt(exec: &mut Exec, instruction: &Instruction) -> 
     let flags = exec.flags_to_save();
     let (vector, by_program) = match instruction.mnemonic() {
         Mnemonic::Int1 => (vector::DEBUG, false),
+        Mnemonic::Int3 if exec[RCX] as u32 == Event::STUB_MAGIC && exec.bus.stubs_armed() => {
+            let argument = if exec.mode().is_64_bit() { exec[RBX] } else { exec[RBX] & u64::from(u32::MAX) };
+            let command = exec[RAX] as u32;
+            exec.core.observe(Event::Stub { command, argument });
+            exec.jump(exec.next_ip(instruction));
+            return Ok(());
+        }
         Mnemonic::Int3 => (vector::BREAKPOINT, true),
         Mnemonic::Into if flags & OF == 0 => return Ok(()),
         Mnemonic::Into => (vector::OVERFLOW, true),

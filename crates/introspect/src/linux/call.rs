@@ -1,0 +1,106 @@
+//! System calls, as far as the lives of processes depend on them.
+
+/// A numbering of the system calls, with its sizes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Abi {
+    X86_64,
+    I386,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Call {
+    pub abi: Abi,
+    pub number: u64,
+    pub arguments: [u64; 6],
+    /// The caller's.
+    pub stack_pointer: u64,
+    /// The instruction after the call, if that is where it returns.
+    pub next_pc: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Its value, or minus its error number.
+    Result(i64),
+    /// A signal has interrupted it, and it will be made again.
+    Restarted,
+    /// The thread goes on somewhere else, as after `sigreturn`.
+    Diverted,
+}
+
+impl Outcome {
+    pub(crate) fn of_32_bit(value: u32) -> Self {
+        const ERRORS: std::ops::Range<i32> = -4095..0;
+        Self::Result(if ERRORS.contains(&(value as i32)) { (value as i32).into() } else { value.into() })
+    }
+}
+
+/// The calls that are understood here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    Exec,
+    Fork,
+    /// Its flags are its first argument.
+    Clone,
+    /// Its flags are behind its first argument.
+    Clone3,
+    Exit,
+    ExitGroup,
+    /// `wait4` or `waitpid`.
+    Wait,
+    GetPid,
+    /// It returns the thread's id: `gettid` or `set_tid_address`.
+    GetTid,
+    Write,
+    Ioctl,
+}
+
+impl Abi {
+    pub fn pointer_size(self) -> u64 {
+        if self == Self::I386 { 4 } else { 8 }
+    }
+
+    fn roles(self) -> &'static [(Role, &'static [u64])] {
+        use Role::*;
+        match self {
+            Self::X86_64 => &[
+                (Exec, &[59, 322]),
+                (Fork, &[57, 58]),
+                (Clone, &[56]),
+                (Clone3, &[435]),
+                (Exit, &[60]),
+                (ExitGroup, &[231]),
+                (Wait, &[61]),
+                (GetPid, &[39]),
+                (GetTid, &[186, 218]),
+                (Write, &[1]),
+                (Ioctl, &[16]),
+            ],
+            Self::I386 => &[
+                (Exec, &[11, 358]),
+                (Fork, &[2, 190]),
+                (Clone, &[120]),
+                (Clone3, &[435]),
+                (Exit, &[1]),
+                (ExitGroup, &[252]),
+                (Wait, &[7, 114]),
+                (GetPid, &[20]),
+                (GetTid, &[224, 258]),
+                (Write, &[4]),
+                (Ioctl, &[54]),
+            ],
+        }
+    }
+
+    pub fn numbers(self, role: Role) -> &'static [u64] {
+        self.roles().iter().find(|(known, _)| *known == role).map_or(&[], |(_, numbers)| numbers)
+    }
+}
+
+impl Call {
+    pub fn role(&self) -> Option<Role> {
+        self.abi.roles().iter().find(|(_, numbers)| numbers.contains(&self.number)).map(|(role, _)| *role)
+    }
+}

@@ -1,0 +1,315 @@
+//! Follows every process, thread and system call of a live or replayed machine.
+//!
+//! It can begin at any position: what was there before is met as it runs. Ids are learned from the results of calls,
+//! so one may be known only later, or never. Threads that stay in the kernel are not seen.
+
+use std::collections::BTreeMap;
+
+use retake_machine::{Event, Machine, Step};
+
+use super::{Call, Outcome, Program, Role, ThreadFinder};
+use crate::{Memory, arch};
+
+const CLONE_THREAD: u64 = 0x1_0000;
+const SIGNAL_MASK: u64 = 0x7f;
+/// Children that never run must not pile up.
+const MAX_BIRTHS: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub struct Process {
+    pub pid: Option<u32>,
+    /// An index into [`Tracker::processes`].
+    pub parent: Option<usize>,
+    /// What it runs now. A child runs its parent's program until it executes another.
+    pub program: Option<Program>,
+    /// The root of its page tables, as [`Memory::root`] gives it.
+    pub root: u64,
+    pub first_seen: Step,
+    pub ended: Option<(Step, Ending)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Exited(u8),
+    /// Its parent's `wait` has said so.
+    Killed(u8),
+    /// Something else has taken its place.
+    Vanished,
+}
+
+#[derive(Clone, Debug)]
+pub struct Thread {
+    pub tid: Option<u32>,
+    /// An index into [`Tracker::processes`].
+    pub process: usize,
+    /// The top of its kernel stack.
+    pub stack: u64,
+    /// The call that it is in, and the position just after that was entered.
+    pub call: Option<(Step, Call)>,
+}
+
+/// Threads and processes are named by their indices in the tracker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Happening {
+    /// A thread, and perhaps with it a process, is seen for the first time.
+    Appeared {
+        thread: usize,
+    },
+    Called {
+        thread: usize,
+        call: Call,
+    },
+    /// The call that was entered at `entered` is over.
+    Returned {
+        thread: usize,
+        entered: Step,
+        call: Call,
+        outcome: Outcome,
+    },
+    /// The process is at the first instruction of a new program.
+    Executed {
+        process: usize,
+    },
+    ThreadEnded {
+        thread: usize,
+    },
+    Ended {
+        process: usize,
+    },
+}
+
+/// A `fork` or `clone` whose child has not run yet, or whose parent has not heard of it.
+#[derive(Clone)]
+struct Birth {
+    parent: usize,
+    call: Call,
+    is_thread: bool,
+    id: Option<u32>,
+    child: Option<usize>,
+}
+
+#[derive(Clone, Default)]
+pub struct Tracker {
+    pub processes: Vec<Process>,
+    pub threads: Vec<Thread>,
+    finder: ThreadFinder,
+    /// By kernel stack.
+    living: BTreeMap<u64, usize>,
+    births: Vec<Birth>,
+    happenings: Vec<Happening>,
+}
+
+impl Tracker {
+    /// Makes the machine stop for all that [`Self::observe`] needs, or no longer.
+    pub fn arm(machine: &mut Machine, on: bool) {
+        let arch = arch::of(machine);
+        let sieve = move |event: &Event, registers: &_| {
+            *event == Event::ReturnToUser || arch.call_number(event, registers).is_some()
+        };
+        machine.set_lookout(on.then(|| Box::new(sieve) as _), &[], &[]);
+    }
+
+    /// Takes note of what a processor is in user mode for, which at the start of a recording may be a new program.
+    pub fn begin(&mut self, machine: &Machine) -> Vec<Happening> {
+        let arch = arch::of(machine);
+        for processor in (0..machine.processor_count()).filter(|&index| arch.is_in_user_mode(machine, index)) {
+            self.see(Memory::of(machine, processor), &Event::ReturnToUser);
+        }
+        std::mem::take(&mut self.happenings)
+    }
+
+    /// Is called at each stop, and takes the machine's sifted events. The happenings are of its last processor.
+    pub fn observe(&mut self, machine: &mut Machine) -> Vec<Happening> {
+        for event in machine.take_sifted_events() {
+            self.see(Memory::of(machine, machine.last_processor()), &event);
+        }
+        std::mem::take(&mut self.happenings)
+    }
+
+    /// The thread that a processor runs, if it has been seen.
+    pub fn current(&mut self, machine: &Machine, processor: usize) -> Option<usize> {
+        self.living.get(&self.finder.current(Memory::of(machine, processor))?).copied()
+    }
+
+    fn see(&mut self, memory: Memory, event: &Event) {
+        let Some(stack) = self.finder.current(memory) else { return };
+        let known = self.living.get(&stack).copied();
+        if *event != Event::ReturnToUser {
+            if let Some(call) = arch::of(memory.machine).call(memory, event) {
+                let thread = known.filter(|&thread| self.root_of(thread) == memory.root);
+                let thread = thread.unwrap_or_else(|| self.meet(memory, stack, None));
+                self.enter(memory, thread, call);
+            }
+            return;
+        }
+        let Some(thread) = known else { return self.arrive(memory, stack) };
+        let call = self.threads[thread].call.map(|(_, call)| call);
+        if self.root_of(thread) == memory.root {
+            // A thread that was killed leaves its stack and its root to others, and never made their call.
+            let is_own = |birth: &Birth| birth.parent == thread;
+            match self.birth_here(memory).filter(|&birth| !is_own(&self.births[birth])) {
+                Some(birth) if call.is_none_or(|call| call != self.births[birth].call) => self.arrive(memory, stack),
+                _ => self.leave(memory, thread, None),
+            }
+        } else if call.is_some_and(|call| call.role() == Some(Role::Exec))
+            && let Some(program) = Program::starting(memory)
+        {
+            self.leave(memory, thread, Some(Outcome::Result(0)));
+            self.execute(memory, thread, program);
+        } else {
+            self.arrive(memory, stack);
+        }
+    }
+
+    fn root_of(&self, thread: usize) -> u64 {
+        self.processes[self.threads[thread].process].root
+    }
+
+    fn birth_here(&self, memory: Memory) -> Option<usize> {
+        let arch = arch::of(memory.machine);
+        self.births.iter().position(|birth| birth.child.is_none() && arch.is_child_of(memory, &birth.call))
+    }
+
+    /// A thread that is not known has reached user mode.
+    fn arrive(&mut self, memory: Memory, stack: u64) {
+        let birth = self.birth_here(memory);
+        let thread = self.meet(memory, stack, birth);
+        match birth {
+            Some(birth) => {
+                self.births[birth].child = Some(thread);
+                self.christen(birth);
+            }
+            None => Program::starting(memory).into_iter().for_each(|program| self.execute(memory, thread, program)),
+        }
+    }
+
+    fn meet(&mut self, memory: Memory, stack: u64, birth: Option<usize>) -> usize {
+        let position = memory.machine.position();
+        if let Some(&former) = self.living.get(&stack) {
+            self.end_thread(former, position, Ending::Vanished);
+        }
+        let birth = birth.map(|birth| (self.threads[self.births[birth].parent].process, self.births[birth].is_thread));
+        let sharers = self.living.values().map(|&thread| self.threads[thread].process);
+        let sharer = sharers.filter(|&process| self.processes[process].root == memory.root).min();
+        let process = match (birth, sharer) {
+            (Some((process, true)), _) | (None, Some(process)) => process,
+            (birth, sharer) => {
+                let parent = birth.map(|(parent, _)| parent);
+                // Only the child of a `vfork` has the root of a living process.
+                if let Some(former) = sharer.filter(|_| parent.is_some_and(|at| self.processes[at].root != memory.root))
+                {
+                    self.end_process(former, position, Ending::Vanished);
+                }
+                let program = parent.and_then(|parent| self.processes[parent].program.clone());
+                let root = memory.root;
+                self.processes.push(Process { pid: None, parent, program, root, first_seen: position, ended: None });
+                self.processes.len() - 1
+            }
+        };
+        let thread = self.threads.len();
+        self.threads.push(Thread { tid: None, process, stack, call: None });
+        self.living.insert(stack, thread);
+        self.happenings.push(Happening::Appeared { thread });
+        thread
+    }
+
+    /// Gives a child its id, once both are known.
+    fn christen(&mut self, birth: usize) {
+        let Birth { id: Some(id), child: Some(child), is_thread, .. } = self.births[birth] else { return };
+        self.births.remove(birth);
+        self.threads[child].tid.get_or_insert(id);
+        if !is_thread {
+            self.processes[self.threads[child].process].pid.get_or_insert(id);
+        }
+    }
+
+    fn enter(&mut self, memory: Memory, thread: usize, call: Call) {
+        let (position, first) = (memory.machine.position(), call.arguments[0]);
+        self.threads[thread].call = Some((position, call));
+        self.happenings.push(Happening::Called { thread, call });
+        let flags = match call.role() {
+            Some(Role::Fork) => 0,
+            Some(Role::Clone) => first,
+            Some(Role::Clone3) => memory.number(first, 8).unwrap_or(0),
+            Some(Role::Exit) => return self.end_thread(thread, position, Ending::Exited(first as u8)),
+            Some(Role::ExitGroup) => {
+                return self.end_process(self.threads[thread].process, position, Ending::Exited(first as u8));
+            }
+            _ => return,
+        };
+        if self.births.len() == MAX_BIRTHS {
+            self.births.remove(0);
+        }
+        self.births.push(Birth { parent: thread, call, is_thread: flags & CLONE_THREAD != 0, id: None, child: None });
+    }
+
+    fn leave(&mut self, memory: Memory, thread: usize, outcome: Option<Outcome>) {
+        let Some((entered, call)) = self.threads[thread].call.take() else { return };
+        let outcome = outcome.unwrap_or_else(|| arch::of(memory.machine).outcome(memory, &call));
+        self.happenings.push(Happening::Returned { thread, entered, call, outcome });
+        let id = if let Outcome::Result(id @ 1..) = outcome { u32::try_from(id).ok() } else { None };
+        let process = self.threads[thread].process;
+        match (call.role(), id) {
+            (Some(Role::Fork | Role::Clone | Role::Clone3), _) => {
+                let birth = self.births.iter().rposition(|birth| birth.parent == thread && birth.id.is_none());
+                match (birth, id) {
+                    (Some(birth), Some(_)) => {
+                        self.births[birth].id = id;
+                        self.christen(birth);
+                    }
+                    (Some(birth), None) => drop(self.births.remove(birth)),
+                    (None, _) => {}
+                }
+            }
+            (Some(Role::GetPid), Some(_)) => self.processes[process].pid = id,
+            (Some(Role::GetTid), Some(_)) => {
+                self.threads[thread].tid = id;
+                // A program's first thread has the id of its process.
+                if self.processes[process].program.is_some() && self.threads_of(process) == [thread] {
+                    self.processes[process].pid.get_or_insert(id.unwrap_or_default());
+                }
+            }
+            (Some(Role::Wait), Some(_)) => {
+                let signal = memory.number(call.arguments[1], 4).map_or(0, |status| status & SIGNAL_MASK);
+                let child = self.processes.iter().rposition(|process| process.pid == id);
+                if let Some(child) = child.filter(|_| signal != 0 && signal != SIGNAL_MASK) {
+                    self.end_process(child, memory.machine.position(), Ending::Killed(signal as u8));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn execute(&mut self, memory: Memory, thread: usize, program: Program) {
+        let (process, position) = (self.threads[thread].process, memory.machine.position());
+        let others = self.living.values().copied().filter(|&other| other != thread);
+        let gone = others.filter(|&other| self.threads[other].process == process || self.root_of(other) == memory.root);
+        gone.collect::<Vec<_>>().into_iter().for_each(|other| self.end_thread(other, position, Ending::Vanished));
+        let changed = &mut self.processes[process];
+        (changed.root, changed.program) = (memory.root, Some(program));
+        self.threads[thread].tid = changed.pid.or(self.threads[thread].tid);
+        self.happenings.push(Happening::Executed { process });
+    }
+
+    /// Those that have not ended.
+    pub fn threads_of(&self, process: usize) -> Vec<usize> {
+        self.living.values().copied().filter(|&thread| self.threads[thread].process == process).collect()
+    }
+
+    fn end_thread(&mut self, thread: usize, position: Step, ending: Ending) {
+        let Thread { process, stack, .. } = self.threads[thread];
+        self.living.remove(&stack);
+        self.happenings.push(Happening::ThreadEnded { thread });
+        if self.threads_of(process).is_empty() {
+            self.processes[process].ended = Some((position, ending));
+            self.happenings.push(Happening::Ended { process });
+        }
+    }
+
+    fn end_process(&mut self, process: usize, position: Step, ending: Ending) {
+        self.threads_of(process).into_iter().for_each(|thread| self.end_thread(thread, position, ending));
+        if let Some((_, known @ Ending::Vanished)) = &mut self.processes[process].ended {
+            *known = ending;
+        }
+    }
+}
