@@ -49,13 +49,15 @@ def processor_seconds(pid: int) -> float:
 
 def report_idle(boot: list[str], seconds: int, file: Path) -> None:
     settling = 5
-    command = [*SYSTEM, *boot, guest.command_line(f"idle={seconds + 2 * settling}"), *icount("record", file)]
+    command = [*SYSTEM, *boot, guest.command_line(f"rest={seconds + 2 * settling}"), *icount("record", file)]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as child:
         next(line for line in child.stdout or [] if b"== boot" in line)
         time.sleep(settling)
         used, size = processor_seconds(child.pid), file.stat().st_size
         time.sleep(seconds)
         used, size = processor_seconds(child.pid) - used, file.stat().st_size - size
+        if child.poll() is not None:
+            sys.exit("the idle guest stopped while it was being measured")
         child.communicate()
     print(f"an idle guest: {used / seconds:.1%} of a core, {size * 3600 / seconds / 1024:.0f} KiB an hour")
 
