@@ -229,6 +229,7 @@ fn no_guest_and_no_frame_makes_a_card_fail() {
             for (queue, flags) in [(RING, 2), (4 * RING, 0)].into_iter().filter(|_| registers == &virtio) {
                 bench.store(queue, &[noise.word(), 0, noise.word(), flags]);
                 bench.store(queue + RING, &[noise.pick(&[1, 2, 9]) << 16, 0]);
+                bench.set(0, 16, 2, queue / (4 * RING));
             }
             for _ in 0..60 {
                 let mut packet = large_packet(&[0; 9000]);
