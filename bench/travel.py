@@ -101,7 +101,7 @@ def spread(seconds: list[float]) -> str:
 
 
 def travel(file: Path) -> None:
-    last, replay = figure(file, "last_step"), ["-S", *icount("replay", file)]
+    last, replay = figure(file, "last_step"), ["-S", "-display", "none", *icount("replay", file)]
     began = time.monotonic()
     with started(*replay) as machine:
         machine.seek(last)

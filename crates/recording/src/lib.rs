@@ -10,6 +10,7 @@ mod log;
 mod manifest;
 mod pages;
 mod reader;
+mod recent;
 mod store;
 mod writer;
 

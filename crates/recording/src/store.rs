@@ -16,6 +16,7 @@ use lz4_flex::block as lz4;
 use serde::{Deserialize, Serialize};
 
 use crate::chunk::{self, Chunk, FileType, Found, HEADER_BYTES, SIGNATURE_BYTES, check32, field, kind};
+use crate::recent::RecentPages;
 use crate::{Error, PAGE_SIZE, Page, PageBatch};
 
 const STORE: FileType = FileType { magic: *b"\x89RTKIDX\n", noun: "checkpoint file" };
@@ -87,6 +88,7 @@ pub struct Store {
     file: File,
     writable: bool,
     contents: Mutex<Contents>,
+    recent: RecentPages,
 }
 
 #[derive(Default)]
@@ -129,7 +131,7 @@ impl Store {
         if writable {
             file.set_len(contents.end)?;
         }
-        Ok(Self { file, writable, contents: Mutex::new(contents) })
+        Ok(Self { file, writable, contents: Mutex::new(contents), recent: RecentPages::default() })
     }
 
     pub fn is_writable(&self) -> bool {
@@ -152,25 +154,31 @@ impl Store {
         named
     }
 
-    /// Stores pages for a later `commit`, unless the file would outgrow `limit`. A page of zeros needs no slot.
-    /// Several threads may call this at once.
+    /// Stores pages for a later `commit`, unless the file would outgrow `limit`. A page of zeros needs no slot, and
+    /// one that was stored lately shares its old one. Several threads may call this at once.
     pub fn put_pages(&self, batch: &PageBatch, limit: u64) -> Result<Vec<(u32, Option<Slot>)>, Error> {
         let mut data = Vec::with_capacity(batch.0.len());
         let mut packed = [0; MAX_SLOT_BYTES];
-        let mut places = Vec::new();
+        let (mut listing, mut fresh) = (Vec::new(), Vec::new());
         for (number, page) in batch.iter() {
-            let at = data.len();
-            if *page != [0; PAGE_SIZE] {
+            let key = (*page != [0; PAGE_SIZE]).then(|| self.recent.key(page));
+            let known = key.and_then(|key| self.recent.find(key));
+            if let (Some(key), None) = (key, known) {
                 let length = lz4::compress_into(page, &mut packed).map_err(io::Error::other)?;
+                fresh.push((listing.len(), key, data.len() as u64, (CHECK_BYTES + length) as u64));
                 data.extend(check32(&packed[..length]).to_le_bytes());
                 data.extend_from_slice(&packed[..length]);
             }
-            places.push((number, at as u64, (data.len() - at) as u64));
+            listing.push((number, known));
         }
         let header = chunk::plain_header(kind::PAGE_DATA, &data);
         let base = self.append(&mut self.contents(), &[&header, &data], limit)? + HEADER_BYTES as u64;
-        let slot = |at: u64, length| NonZeroU64::new((base + at) << Slot::LENGTH_BITS | length).filter(|_| length != 0);
-        Ok(places.into_iter().map(|(number, at, length)| (number, slot(at, length).map(Slot))).collect())
+        for (place, key, at, length) in fresh {
+            let slot = NonZeroU64::new((base + at) << Slot::LENGTH_BITS | length).map(Slot);
+            slot.into_iter().for_each(|slot| self.recent.remember(key, slot));
+            listing[place].1 = slot;
+        }
+        Ok(listing)
     }
 
     /// Completes a checkpoint. `state` is everything but RAM.

@@ -45,6 +45,17 @@ fn checkpoints_inherit_pages_and_outlive_their_writer() {
 }
 
 #[test]
+fn a_page_is_stored_once() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let store = family(file.path());
+    add(&store, "moved", None, &[(0, 4), (1, 9), (3, 1)]).unwrap();
+    assert_eq!(ram(&store, 3).unwrap(), [4, 9, 0, 1]);
+    let slot = |number, fill| store.put_pages(&batch(&[(number, fill)]), NO_LIMIT).unwrap()[0].1;
+    assert_eq!(slot(0, 1), slot(2, 1));
+    assert_ne!(slot(0, 1), slot(0, 2));
+}
+
+#[test]
 fn there_is_one_writer_and_a_limit() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let (writer, reader) = (family(file.path()), Store::open(file.path(), b"owner").unwrap());
