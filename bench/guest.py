@@ -18,6 +18,7 @@ FOLDER = HERE.parent / "target/bench"
 JOBS = sorted(job.name for job in (HERE / "jobs").iterdir())
 PROGRAMS = ["busybox-static", "mawk", "sqlite3", "zstd"]
 DRIVERS = ["8139cp", "e1000", "snd_intel8x0", "virtio_net", "virtio_pci", "virtio_rng"]
+DRIVERS += ["bochs", "evdev", "hid_generic", "psmouse", "uhci_hcd", "usbhid"]
 
 
 def fetch() -> None:

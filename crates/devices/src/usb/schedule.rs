@@ -97,7 +97,7 @@ impl Frame<'_> {
             self.outcome.completed |= interrupts;
             return (link, false);
         }
-        let limit = ((token >> 21) + 1 & STATUS_LENGTH) as usize;
+        let limit = (((token >> 21) + 1) & STATUS_LENGTH) as usize;
         if limit > MAX_PACKET || !matches!(token as u8, PID_IN | PID_OUT | PID_SETUP) {
             self.outcome.malformed = true;
             return (link, false);

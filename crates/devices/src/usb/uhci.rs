@@ -105,7 +105,7 @@ impl Uhci {
             SOFMOD => self.start_of_frame.into(),
             PORTSC1 => self.ports[0] | PORT_ALWAYS_SET,
             PORTSC2 => self.ports[1] | PORT_ALWAYS_SET,
-            ..PORTSC1 => 0,
+            _ if offset < PORTSC1 => 0,
             _ => NO_PORT,
         }
     }

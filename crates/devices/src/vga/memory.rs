@@ -43,7 +43,7 @@ impl Vga {
             self.dispi.bank_offset() + offset
         } else if memory_mode & sequencer::CHAIN_4 != 0 {
             (read_plane, write_planes) = (low_bits, write_planes & 1 << low_bits);
-            offset % PLANE_SIZE as u64 & !3
+            (offset % PLANE_SIZE as u64) & !3
         } else {
             if self.graphics[graphics::MODE] & graphics::ODD_EVEN != 0 {
                 read_plane = read_plane & 2 | low_bits & 1;

@@ -63,6 +63,10 @@ impl Dac {
     }
 }
 
+fn colour_alias(port: u16) -> u16 {
+    if port & !0xf == MONOCHROME_BASE { port - MONOCHROME_BASE + COLOUR_BASE } else { port }
+}
+
 fn indexed(registers: &[u8], index: u8) -> u8 {
     registers.get(usize::from(index)).copied().unwrap_or(0)
 }
@@ -74,39 +78,36 @@ fn set_indexed(registers: &mut [u8], writable: &[u8], index: u8, value: u8) {
 }
 
 impl Vga {
-    /// The CRT controller answers either at the colour ports or at the monochrome ones. This names it by the former.
-    fn decode(&self, port: u16) -> Option<u16> {
+    /// The CRT controller is read either at the colour ports or at the monochrome ones.
+    fn is_readable(&self, port: u16) -> bool {
         let is_colour = self.miscellaneous & MISCELLANEOUS_COLOUR_PORTS != 0;
-        match port & !0xf {
-            MONOCHROME_BASE => (!is_colour).then_some(port - MONOCHROME_BASE + COLOUR_BASE),
-            COLOUR_BASE => is_colour.then_some(port),
-            _ => Some(port),
-        }
+        port & !0xf != if is_colour { MONOCHROME_BASE } else { COLOUR_BASE }
     }
 
     pub(super) fn read_port(&mut self, now: Time, port: u16) -> u8 {
-        match self.decode(port) {
-            Some(ATTRIBUTE) => self.attribute_index,
-            Some(ATTRIBUTE_DATA) => indexed(&self.attribute, self.attribute_index & attribute::INDEX),
-            Some(WRITE_MISCELLANEOUS) => SWITCH_SENSE,
-            Some(SUBSYSTEM_ENABLE) => 1,
-            Some(SEQUENCER_INDEX) => self.sequencer_index,
-            Some(SEQUENCER_DATA) => indexed(&self.sequencer, self.sequencer_index),
-            Some(DAC_MASK) => self.dac.mask,
-            Some(DAC_READ_INDEX) => DAC_STATE_READING * u8::from(self.dac.reading),
-            Some(DAC_WRITE_INDEX) => self.dac.write_index,
-            Some(DAC_DATA) => *self.dac.next_component(true),
-            Some(READ_FEATURE_CONTROL) => self.feature_control,
-            Some(READ_MISCELLANEOUS) => self.miscellaneous,
-            Some(GRAPHICS_INDEX) => self.graphics_index,
-            Some(GRAPHICS_DATA) => indexed(&self.graphics, self.graphics_index),
-            Some(CRTC_INDEX) => self.crtc_index,
-            Some(CRTC_DATA) => match usize::from(self.crtc_index) {
+        match colour_alias(port) {
+            _ if !self.is_readable(port) => 0xff,
+            ATTRIBUTE => self.attribute_index,
+            ATTRIBUTE_DATA => indexed(&self.attribute, self.attribute_index & attribute::INDEX),
+            WRITE_MISCELLANEOUS => SWITCH_SENSE,
+            SUBSYSTEM_ENABLE => 1,
+            SEQUENCER_INDEX => self.sequencer_index,
+            SEQUENCER_DATA => indexed(&self.sequencer, self.sequencer_index),
+            DAC_MASK => self.dac.mask,
+            DAC_READ_INDEX => DAC_STATE_READING * u8::from(self.dac.reading),
+            DAC_WRITE_INDEX => self.dac.write_index,
+            DAC_DATA => *self.dac.next_component(true),
+            READ_FEATURE_CONTROL => self.feature_control,
+            READ_MISCELLANEOUS => self.miscellaneous,
+            GRAPHICS_INDEX => self.graphics_index,
+            GRAPHICS_DATA => indexed(&self.graphics, self.graphics_index),
+            CRTC_INDEX => self.crtc_index,
+            CRTC_DATA => match usize::from(self.crtc_index) {
                 crtc::LATCH_STATE => self.latches[usize::from(self.graphics[graphics::READ_MAP_SELECT] & 3)],
                 crtc::ATTRIBUTE_STATE => u8::from(self.attribute_takes_data) << 7,
                 _ => indexed(&self.crtc, self.crtc_index),
             },
-            Some(INPUT_STATUS_1) => {
+            INPUT_STATUS_1 => {
                 self.attribute_takes_data = false;
                 self.beam_status(now)
             }
@@ -115,22 +116,23 @@ impl Vga {
     }
 
     pub(super) fn write_port(&mut self, port: u16, value: u8) {
-        match self.decode(port) {
-            Some(ATTRIBUTE) => self.write_attribute(value),
-            Some(WRITE_MISCELLANEOUS) => self.miscellaneous = value & 0xef,
-            Some(SEQUENCER_INDEX) => self.sequencer_index = value & 0x07,
-            Some(SEQUENCER_DATA) => set_indexed(&mut self.sequencer, &sequencer::WRITABLE, self.sequencer_index, value),
-            Some(DAC_MASK) => self.dac.mask = value,
-            Some(DAC_READ_INDEX) => (self.dac.read_index, self.dac.reading, self.dac.component) = (value, true, 0),
-            Some(DAC_WRITE_INDEX) => (self.dac.write_index, self.dac.reading, self.dac.component) = (value, false, 0),
-            Some(DAC_DATA) => {
+        // SeaVGABIOS sets the CRT controller up before it moves its ports, so writes are taken at both places.
+        match colour_alias(port) {
+            ATTRIBUTE => self.write_attribute(value),
+            WRITE_MISCELLANEOUS => self.miscellaneous = value & 0xef,
+            SEQUENCER_INDEX => self.sequencer_index = value & 0x07,
+            SEQUENCER_DATA => set_indexed(&mut self.sequencer, &sequencer::WRITABLE, self.sequencer_index, value),
+            DAC_MASK => self.dac.mask = value,
+            DAC_READ_INDEX => (self.dac.read_index, self.dac.reading, self.dac.component) = (value, true, 0),
+            DAC_WRITE_INDEX => (self.dac.write_index, self.dac.reading, self.dac.component) = (value, false, 0),
+            DAC_DATA => {
                 *self.dac.next_component(false) = if self.dispi.has_8_bit_dac() { value } else { value & 0x3f };
             }
-            Some(GRAPHICS_INDEX) => self.graphics_index = value & 0x0f,
-            Some(GRAPHICS_DATA) => set_indexed(&mut self.graphics, &graphics::WRITABLE, self.graphics_index, value),
-            Some(CRTC_INDEX) => self.crtc_index = value,
-            Some(CRTC_DATA) => self.write_crtc(value),
-            Some(INPUT_STATUS_1) => self.feature_control = value & 0x0b,
+            GRAPHICS_INDEX => self.graphics_index = value & 0x0f,
+            GRAPHICS_DATA => set_indexed(&mut self.graphics, &graphics::WRITABLE, self.graphics_index, value),
+            CRTC_INDEX => self.crtc_index = value,
+            CRTC_DATA => self.write_crtc(value),
+            INPUT_STATUS_1 => self.feature_control = value & 0x0b,
             _ => {}
         }
     }

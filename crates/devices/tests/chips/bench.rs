@@ -14,6 +14,7 @@ pub struct Wires {
     pub sent: Vec<u8>,
     pub config: ConfigSpace,
     pub pci_irq: bool,
+    /// What DMA reaches, or the chip's own memory.
     pub ram: Vec<u8>,
     pub outputs: Vec<Output>,
 }
@@ -54,12 +55,12 @@ impl Context for Wires {
         self.ram.iter_mut().skip(address as usize).zip(bytes).for_each(|(stored, byte)| *stored = *byte);
     }
 
-    fn read_own(&mut self, _: u64, _: &mut [u8]) {
-        unreachable!("these chips have no memory");
+    fn read_own(&mut self, offset: u64, bytes: &mut [u8]) {
+        self.dma_read(offset, bytes);
     }
 
-    fn write_own(&mut self, _: u64, _: &[u8]) {
-        unreachable!("these chips have no memory");
+    fn write_own(&mut self, offset: u64, bytes: &[u8]) {
+        self.dma_write(offset, bytes);
     }
 
     fn disk(&mut self, _: u8) -> &mut dyn Disk {
@@ -82,7 +83,7 @@ pub struct Bench<D> {
 
 impl<D: Device> Bench<D> {
     pub fn new(mut chip: D) -> Bench<D> {
-        let mut wires = Wires::default();
+        let mut wires = Wires { ram: vec![0; chip.memory_size() as usize], ..Wires::default() };
         chip.reset(&mut wires);
         Bench { chip, wires }
     }
@@ -130,5 +131,14 @@ impl<D: Device> Bench<D> {
 
     pub fn pass(&mut self, span: Time) {
         self.run_to(self.wires.now + span);
+    }
+}
+
+/// The same numbers on every run.
+pub fn noise() -> impl FnMut() -> u64 {
+    let mut state = 1u64;
+    move || {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        state >> 32 | state & !0xffff_ffff
     }
 }

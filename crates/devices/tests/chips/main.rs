@@ -13,3 +13,5 @@ mod pic;
 mod pit;
 mod rtc;
 mod uart;
+mod usb;
+mod vga;

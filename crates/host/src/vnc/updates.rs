@@ -107,8 +107,10 @@ impl<'a> Updater<'a> {
     pub fn run(mut self, client: &mut impl Write) -> io::Result<()> {
         let (mut interval, mut looked) = (BUSY_INTERVAL, Instant::now());
         while self.wishes.wait(&mut interval, looked) {
+            let began = Instant::now();
             let Some(picture) = self.desktop.picture() else { break };
-            looked = Instant::now();
+            // Drawing takes the machine's time, so a picture that is slow to draw is drawn less often.
+            looked = Instant::now() + STILL_INTERVAL.min(4 * began.elapsed());
             let message = self.update(&picture)?;
             interval = if message.is_empty() { STILL_INTERVAL.min(interval + interval / 8) } else { BUSY_INTERVAL };
             client.write_all(&message)?;

@@ -73,7 +73,7 @@ fn an_instruction_that_we_lack_is_one_warning() {
 fn a_replay_names_the_options_that_contradict_its_file() {
     let folder = Folder::new();
     let recorded = folder.record_parrot();
-    let replay = "system-x86_64 -serial stdio -kernel parrot -icount rr=replay,rrfile=run.rr";
+    let replay = "system-x86_64 -display none -serial stdio -kernel parrot -icount rr=replay,rrfile=run.rr";
     assert_eq!(folder.run(&format!("{replay} -m 64")).errors, "");
     let done = folder.run(&format!("{replay} -m 1G"));
     assert_eq!(done.output, recorded);

@@ -1,7 +1,7 @@
 //! The real gdb, QMP clients and the monitor against the program.
 
 mod abuse;
-mod clients;
+pub mod clients;
 mod example;
 mod gdb;
 mod monitor;
