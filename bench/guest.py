@@ -11,18 +11,23 @@ import shutil
 import stat
 import subprocess
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 FOLDER = HERE.parent / "target/bench"
 JOBS = sorted(job.name for job in (HERE / "jobs").iterdir())
 PROGRAMS = ["busybox-static", "mawk", "sqlite3", "zstd"]
+WIDE_JOBS = sorted(job.name for job in (HERE / "wide-jobs").iterdir())
+WIDE_PROGRAMS = ["cpp", "libjpeg-turbo-progs", "luajit", "python3-minimal"]
 DRIVERS = ["8139cp", "e1000", "snd_intel8x0", "virtio_net", "virtio_pci", "virtio_rng"]
 DRIVERS += ["bochs", "evdev", "hid_generic", "psmouse", "uhci_hcd", "usbhid"]
 
 
-def fetch() -> None:
-    """Leaves the kernel as `vmlinuz`, and the programs with their libraries in `root`, and the rest in `extra`."""
+@contextmanager
+def unpacked(programs: list[str]) -> Iterator[tuple[Path, Callable[..., str]]]:
+    """A scratch folder whose `root` holds the programs with their libraries, and a way to run apt there."""
     with tempfile.TemporaryDirectory(dir=FOLDER) as name:
         work = Path(name)
         (work / "lists/partial").mkdir(parents=True)
@@ -39,11 +44,17 @@ def fetch() -> None:
             return subprocess.run(command, cwd=work, check=check, stdout=subprocess.PIPE, text=True).stdout
 
         apt("apt-get", "update", check=False)
-        apt("apt-get", "install", "--download-only", "--yes", *PROGRAMS)
+        apt("apt-get", "install", "--download-only", "--yes", *programs)
         for package in (work / "archives").glob("*.deb"):
             subprocess.run(["dpkg-deb", "--extract", package, work / "root"], check=True)
         for unused in ("usr/share", "usr/lib/x86_64-linux-gnu/gconv"):
             shutil.rmtree(work / "root" / unused, ignore_errors=True)
+        yield work, apt
+
+
+def fetch() -> None:
+    """Leaves the kernel as `vmlinuz`, and the programs with their libraries in `root`, and the rest in `extra`."""
+    with unpacked(PROGRAMS) as (work, apt):
         depends = apt("apt-cache", "depends", "linux-image-amd64").split()
         apt("apt-get", "download", depends[depends.index("Depends:") + 1])
         subprocess.run(["dpkg-deb", "--extract", next(work.glob("linux-image*.deb")), work / "kernel"], check=True)
@@ -92,15 +103,18 @@ def archive(members: dict[str, Path]) -> bytes:
     return bytes(out)
 
 
-def build(with_drivers: bool = False) -> list[str]:
+def build(with_drivers: bool = False, wide: bool = False) -> list[str]:
     """Returns the options, in QEMU's spelling, that boot the guest. They end with `-append`."""
     FOLDER.mkdir(parents=True, exist_ok=True)
-    initrd = FOLDER / ("initrd-drivers" if with_drivers else "initrd")
+    initrd = FOLDER / ("initrd" + "-drivers" * with_drivers + "-wide" * wide)
     with (FOLDER / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not all((FOLDER / "extra/drivers" / driver).exists() for driver in DRIVERS):
             fetch()
-        trees = [FOLDER / "root", FOLDER / "extra"] if with_drivers else [FOLDER / "root"]
+        if wide and not (FOLDER / "wide").exists():
+            with unpacked(WIDE_PROGRAMS) as (work, _):
+                (work / "root").rename(FOLDER / "wide")
+        trees = [FOLDER / tree for tree, wanted in [("root", True), ("extra", with_drivers), ("wide", wide)] if wanted]
         members = {str(path.relative_to(tree)): path for tree in trees for path in sorted(tree.rglob("*"))}
         members |= {name: HERE / name for name in ["init", "jobs"]}
         members |= {f"jobs/{job.name}": job for job in sorted(HERE.glob("*jobs/*"))}

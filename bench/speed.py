@@ -65,17 +65,20 @@ def report_idle(boot: list[str], seconds: int, file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", default="qemu,record,replay", help=f"some of {','.join(ROWS)}")
-    parser.add_argument("--jobs", default=",".join(guest.JOBS))
+    parser.add_argument("--jobs", default=",".join(guest.JOBS), help="`wide` names those that need larger programs")
+    parser.add_argument("--append", default="", metavar="WORDS", help="for the kernel, such as mitigations=auto")
     parser.add_argument("--idle", type=int, default=30, metavar="SECONDS", help="how long to watch an idle guest")
     options = parser.parse_args()
+    options.jobs = options.jobs.replace("wide", ",".join(guest.WIDE_JOBS))
+    known = guest.JOBS + guest.WIDE_JOBS
     names, jobs = options.rows.split(","), ["boot", *options.jobs.split(",")]
-    if not set(names) <= set(ROWS) or not set(jobs[1:]) <= set(guest.JOBS):
-        parser.error(f"the rows are {', '.join(ROWS)}, and the jobs are {', '.join(guest.JOBS)}")
+    if not set(names) <= set(ROWS) or not set(jobs[1:]) <= set(known):
+        parser.error(f"the rows are {', '.join(ROWS)}, and the jobs are {', '.join(known)}")
     if "replay" in names and "record" not in names:
         parser.error("the row replay needs the row record")
 
-    boot, rows = guest.build(), {}
-    machine = [*boot, guest.command_line(f"jobs={options.jobs}")]
+    boot, rows = guest.build(wide=not set(jobs).isdisjoint(guest.WIDE_JOBS)), {}
+    machine = [*boot, guest.command_line(f"jobs={options.jobs} {options.append}")]
     with tempfile.TemporaryDirectory(dir=guest.FOLDER) as scratch:
         file, private = Path(scratch, "run.rr"), {"XDG_DATA_HOME": scratch}
         os.environ.update(private)
