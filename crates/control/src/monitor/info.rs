@@ -14,6 +14,7 @@ pub(super) const SUBJECTS: &[Command<Handler>] = &[
     }),
     Command::new("cpus", "", "the processors, with * at the chosen one", processors),
     Command::new("hash", "", "the hash of the whole machine", |call| Ok(call.session.hash())),
+    Command::new("jit", "", "how often the engine took each of its slow paths", engine),
     Command::new("mice", "", "the pointing devices, with * at the one in use", desk::mice),
     Command::new("registers|r", "[-a]", "the registers of the chosen processor, or of all", registers),
     Command::new("replay", "", "the recording, and the position in it", replay),
@@ -28,6 +29,24 @@ fn status(call: &mut Call) -> Result<String> {
         status @ ("running" | "paused") => format!("VM status: {status}"),
         reason => format!("VM status: paused ({reason})"),
     })
+}
+
+fn engine(call: &mut Call) -> Result<String> {
+    let counts = call.session.machine().statistics();
+    let rows = [
+        ("blocks decoded", counts.blocks_decoded),
+        ("blocks dropped", counts.blocks_invalidated),
+        ("blocks interpreted", counts.blocks_interpreted),
+        ("traces compiled", counts.traces_compiled),
+        ("bytes of traces", counts.code_bytes),
+        ("cache resets", counts.cache_resets),
+        ("entries to traces", counts.entries),
+        ("bail-outs", counts.bailouts),
+        ("TLB misses", counts.tlb_misses),
+        ("jumps through Rust", counts.jump_misses),
+        ("routine calls", counts.calls),
+    ];
+    Ok(rows.map(|(name, count)| format!("{name:20}{count:>14}\n")).concat())
 }
 
 fn processors(call: &mut Call) -> Result<String> {
