@@ -10,6 +10,7 @@ use retake_host::Backend;
 use retake_host::network::UserNetwork;
 
 use crate::debug::Moment;
+use crate::questions::Question;
 use crate::report::{self, Usage};
 use crate::screen::{self, Display};
 use crate::{peripherals, servers, size};
@@ -90,6 +91,8 @@ pub enum Command {
         json: bool,
         file: Option<PathBuf>,
     },
+    #[command(flatten)]
+    Question(Question),
     /// Save a stretch of a recording as a recording of its own
     Cut {
         file: Option<PathBuf>,

@@ -16,7 +16,7 @@ use crate::launch::{Destination, Launch, mention_if_cut_short};
 use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
 use crate::screen::Display;
-use crate::{debug, demo, disks, guest, images, info, places, qemu, screen};
+use crate::{debug, demo, disks, guest, images, info, places, qemu, questions, screen};
 
 pub fn execute(cli: Cli) -> Result<()> {
     let mut settings = settings(&cli.budgets)?;
@@ -37,6 +37,7 @@ pub fn execute(cli: Cli) -> Result<()> {
         }
         Command::Verify { file } => verify(&open(file)?, &settings),
         Command::Info { json, file } => info::show(&places::named_or_latest(file)?, json),
+        Command::Question(question) => questions::ask(question, &settings),
         Command::Cut { file, from, to, output } => {
             let source = open(file)?;
             let (first, last) = source.history().into_inner();

@@ -12,6 +12,7 @@ mod launch;
 mod peripherals;
 mod places;
 mod qemu;
+mod questions;
 mod report;
 mod screen;
 mod servers;

@@ -61,6 +61,14 @@ impl Progress {
         Self { label, bar, next_report: Mutex::new(Instant::now() + quiet) }
     }
 
+    /// Takes the bar off the screen while something else is written there.
+    pub fn out_of_the_way(&self, write: impl FnOnce()) {
+        match self.bar.as_ref().filter(|bar| bar.length().is_some()) {
+            Some(bar) => bar.suspend(write),
+            None => write(),
+        }
+    }
+
     pub fn update(&self, done: u64, total: u64) {
         let Ok(mut next_report) = self.next_report.lock() else { return };
         match &self.bar {

@@ -236,6 +236,7 @@ impl<T> Stretch<'_, T> {
             return Err(Error::NOT_REPLAYING);
         };
         machine.take_events();
+        machine.take_sifted_events();
         machine.take_output();
         if position < self.end {
             replay.slice(machine, &mut self.slicer, until.min(self.end))?;

@@ -8,7 +8,7 @@ mod backward;
 mod condition;
 mod forward;
 mod motion;
-mod packet;
+pub(crate) mod packet;
 mod traps;
 
 use std::collections::BTreeSet;

@@ -115,7 +115,7 @@ pub(super) fn hex(bytes: impl AsRef<[u8]>) -> String {
     digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
 }
 
-pub(super) fn bytes(hex: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+pub(crate) fn bytes(hex: impl AsRef<[u8]>) -> Result<Vec<u8>> {
     let digit = |digit: u8| char::from(digit).to_digit(16);
     let (pairs, odd) = hex.as_ref().as_chunks();
     let bytes: Option<_> = pairs.iter().map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8)).collect();

@@ -40,9 +40,16 @@ impl Arguments {
         self.take(name, "an integer that is not negative", |value| value.as_u64())
     }
 
-    /// Clients write the upper half of the address space as negative numbers too.
+    /// Clients write the upper half of the address space as negative numbers too, or as `"0x…"`.
     pub fn address(&mut self, name: &str) -> Result<u64> {
-        self.take(name, "an integer", |value| value.as_u64().or(value.as_i64().map(i64::cast_unsigned)))
+        self.take(name, "an integer", |value| match value.as_str() {
+            Some(text) => u64::from_str_radix(text.strip_prefix("0x")?, 16).ok(),
+            None => value.as_u64().or(value.as_i64().map(i64::cast_unsigned)),
+        })
+    }
+
+    pub fn flag_or(&mut self, name: &str, default: bool) -> Result<bool> {
+        if self.has(name) { self.take(name, "true or false", |value| value.as_bool()) } else { Ok(default) }
     }
 
     pub fn number_or(&mut self, name: &str, default: u64) -> Result<u64> {

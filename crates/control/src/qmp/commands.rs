@@ -7,7 +7,7 @@ use retake_timeline::{Handle, Mode, Session};
 use serde_json::{Value, json};
 
 use super::arguments::Arguments;
-use super::desk;
+use super::{analysis, desk};
 use crate::actions::{self, Space};
 use crate::disks::{self, Insertion};
 use crate::error::Result;
@@ -49,6 +49,16 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("replay-break", |arguments| at_step(arguments, |session, step| session.set_break(Some(step)))),
     ("replay-delete-break", |_| act(|session| Ok(session.set_break(None)?))),
     ("replay-seek", |arguments| at_step(arguments, Session::seek)),
+    ("retake-console", analysis::console),
+    ("retake-disassemble", analysis::disassemble),
+    ("retake-find-access", analysis::find_access),
+    ("retake-position", |_| ask(analysis::position)),
+    ("retake-read", analysis::read),
+    ("retake-registers", analysis::registers),
+    ("retake-search", analysis::search),
+    ("retake-seek", analysis::seek),
+    ("retake-step", analysis::step),
+    ("retake-symbol", analysis::look_up_symbol),
     ("screendump", desk::screendump),
     ("send-key", desk::send_key),
     ("set_password", desk::set_password),
@@ -95,7 +105,7 @@ fn save_memory(
 
 fn change_medium(arguments: &mut Arguments, insertion: Option<Insertion>) -> Result<Action> {
     let drive = arguments.optional_text("id")?.map_or_else(|| arguments.text("device"), Ok)?;
-    let force = arguments.has("force") && arguments.take("force", "true or false", |value| value.as_bool())?;
+    let force = arguments.flag_or("force", false)?;
     act(move |session| disks::change(session, &drive, insertion, force))
 }
 

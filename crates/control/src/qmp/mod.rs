@@ -1,5 +1,6 @@
 //! The QEMU Machine Protocol: its greeting, requests, errors and events. Out-of-band execution is not offered.
 
+mod analysis;
 mod arguments;
 mod commands;
 mod desk;

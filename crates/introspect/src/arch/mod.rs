@@ -7,7 +7,7 @@ use std::ops::Range;
 use retake_machine::{Architecture, Event, LiveRegisters, Machine};
 
 use crate::Memory;
-use crate::linux::{Abi, Call, Outcome};
+use crate::linux::{Abi, Call, Landing};
 
 /// The methods that take [`LiveRegisters`] are for a sieve, and must be quick. The others look at a machine that has
 /// stopped after the event in question.
@@ -50,11 +50,8 @@ pub trait Arch: Sync {
     /// The call that an event has entered.
     fn call(&self, memory: Memory, event: &Event) -> Option<Call>;
 
-    /// What has become of a call, now that its thread is back in user mode.
-    fn outcome(&self, memory: Memory, call: &Call) -> Outcome;
-
-    /// Whether a thread that is in user mode for the first time can be the child of this `fork` or `clone`.
-    fn is_child_of(&self, memory: Memory, call: &Call) -> bool;
+    /// Where a thread has come back to user mode. Signal frames are looked for only if it `may_be_handler`.
+    fn landing(&self, memory: Memory, may_be_handler: bool) -> Landing;
 
     /// Whether the registers are cleared, as they are for a new Linux program.
     fn is_fresh(&self, registers: &LiveRegisters) -> bool;

@@ -10,7 +10,7 @@ use retake_x86::{Cpu, live_general, live_segment_base};
 
 use super::{Anchor, Arch, physical_number};
 use crate::Memory;
-use crate::linux::{Abi, Call, Outcome};
+use crate::linux::{Abi, Call, Landing, Resumption};
 
 const RAX: usize = 0;
 const RCX: usize = 1;
@@ -178,39 +178,24 @@ impl Arch for X86 {
         Some(Call { abi, number: low(general[RAX]), arguments, stack_pointer, next_pc })
     }
 
-    fn outcome(&self, memory: Memory, call: &Call) -> Outcome {
+    fn landing(&self, memory: Memory, may_be_handler: bool) -> Landing {
         let cpu = cpu(memory.machine, memory.processor);
-        let (general, word) = (&cpu.registers.general, self.pointer_size(memory.machine, memory.processor));
-        let stack_pointer = if word == 8 { general[RSP] } else { low(general[RSP]) };
-        let mut resumed = Some([general[RAX], cpu.pc(), stack_pointer]);
-        if stack_pointer != call.stack_pointer {
-            let frames = if word == 8 { &[FRAME_64][..] } else { &[FRAME_32, FRAME_32_WITH_INFO] };
-            let saved = |frame: &[u64; 3]| {
-                let [result, pc, stack] = frame.map(|offset| memory.number(stack_pointer.wrapping_add(offset), word));
-                Some([result?, pc?, stack.filter(|&stack| stack == call.stack_pointer)?])
-            };
-            resumed = frames.iter().find_map(saved);
-        }
-        let Some([result, pc, _]) = resumed else { return Outcome::Diverted };
-        let goes_back = match call.next_pc {
-            Some(next) => pc == next.wrapping_sub(2),
-            None => memory.number(pc, 2).is_some_and(|code| CALL_INSTRUCTIONS.contains(&code)),
+        let word = self.pointer_size(memory.machine, memory.processor);
+        let register = |index: usize| cpu.registers.general[index] & u64::MAX >> (64 - 8 * word);
+        let resumption = |[result, pc, stack_pointer]: [u64; 3]| {
+            let is_at_call = word == 4 && memory.number(pc, 2).is_some_and(|code| CALL_INSTRUCTIONS.contains(&code));
+            Resumption { result, pc, stack_pointer, is_at_call }
         };
-        match call.abi {
-            _ if goes_back => Outcome::Restarted,
-            Abi::I386 => Outcome::of_32_bit(result as u32),
-            _ => Outcome::Result(result as i64),
+        let saved = |frame: &[u64; 3]| {
+            let [result, pc, stack] = frame.map(|offset| memory.number(register(RSP).wrapping_add(offset), word));
+            Some(resumption([result?, pc?, stack?]))
+        };
+        let frames = if word == 8 { &[FRAME_64][..] } else { &[FRAME_32, FRAME_32_WITH_INFO] };
+        Landing {
+            here: resumption([register(RAX), cpu.pc(), register(RSP)]),
+            after_handler: frames.iter().filter(|_| may_be_handler).filter_map(saved).collect(),
+            arguments: [Some(register(if word == 8 { RDI } else { RBX })), None, Some(register(RDX))],
         }
-    }
-
-    fn is_child_of(&self, memory: Memory, call: &Call) -> bool {
-        let cpu = cpu(memory.machine, memory.processor);
-        let general = &cpu.registers.general;
-        // The first and the third argument are left as they were.
-        let kept =
-            if call.abi == Abi::X86_64 { [general[RDI], general[RDX]] } else { [RBX, RDX].map(|at| low(general[at])) };
-        let has_arguments = kept[0] == call.arguments[0] && (call.next_pc.is_none() || kept[1] == call.arguments[2]);
-        general[RAX] == 0 && has_arguments && call.next_pc.is_none_or(|next| next == cpu.pc())
     }
 
     fn is_fresh(&self, registers: &LiveRegisters) -> bool {

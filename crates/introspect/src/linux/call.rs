@@ -6,6 +6,7 @@
 pub enum Abi {
     X86_64,
     I386,
+    Aarch64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +91,18 @@ impl Abi {
                 (GetTid, &[224, 258]),
                 (Write, &[4]),
                 (Ioctl, &[54]),
+            ],
+            Self::Aarch64 => &[
+                (Exec, &[221, 281]),
+                (Clone, &[220]),
+                (Clone3, &[435]),
+                (Exit, &[93]),
+                (ExitGroup, &[94]),
+                (Wait, &[260]),
+                (GetPid, &[172]),
+                (GetTid, &[178, 96]),
+                (Write, &[64]),
+                (Ioctl, &[29]),
             ],
         }
     }

@@ -6,22 +6,29 @@ use retake_machine::PAGE_SIZE;
 
 use crate::{Memory, arch};
 
-pub fn find_export(memory: Memory, name: &str) -> Option<u64> {
+/// The addresses at which the kernel can lie: the first of them, and their bytes, with zeros where nothing is mapped.
+pub fn kernel_image(memory: Memory) -> (u64, Vec<u8>) {
     let range = arch::of(memory.machine).linux_image(memory.machine, memory.processor);
-    let mut image = vec![0; (range.end - range.start) as usize];
-    let mut pages = Vec::new();
-    for (offset, page) in (0..).step_by(PAGE_SIZE).zip(image.chunks_mut(PAGE_SIZE)) {
-        pages.extend((memory.read_some(range.start + offset as u64, page) > 0).then_some(offset));
+    let is_mapped = |page: &u64| memory.translate(*page).is_some();
+    let pages: Vec<_> = range.clone().step_by(PAGE_SIZE).filter(is_mapped).collect();
+    let start = pages.first().copied().unwrap_or(range.start);
+    let mut image = vec![0; pages.last().map_or(0, |last| (last - start) as usize + PAGE_SIZE)];
+    for page in pages {
+        memory.read_some(page, &mut image[(page - start) as usize..][..PAGE_SIZE]);
     }
-    let image = &image[..*pages.last()? + PAGE_SIZE];
+    (start, image)
+}
+
+pub fn find_export(memory: Memory, name: &str) -> Option<u64> {
+    let (start, image) = kernel_image(memory);
     // The linker lets a name share the end of a longer one, so there is no telling where it starts.
     let needle = [name.as_bytes(), b"\0"].concat();
-    let names: Vec<_> = memchr::memmem::find_iter(image, &needle).collect();
+    let names: Vec<_> = memchr::memmem::find_iter(&image, &needle).collect();
     let span = *names.first()?..=*names.last()?;
     let target = |at: usize| at.wrapping_add_signed(i32::from_le_bytes(image.as_chunks().0[at / 4]) as isize);
-    let words = pages.iter().flat_map(|&page| (page.max(4) / 4..(page + PAGE_SIZE) / 4).map(|word| 4 * word));
+    let words = (1..image.len() / 4).map(|word| 4 * word);
     let mut fields = words.filter(|&at| span.contains(&target(at)) && names.binary_search(&target(at)).is_ok());
     // Code comes before the table, and the names after it.
     let field = fields.rfind(|&at| target(at - 4) < at - 4 && target(at) > at)?;
-    Some(range.start + target(field - 4) as u64)
+    Some(start + target(field - 4) as u64)
 }

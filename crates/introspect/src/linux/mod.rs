@@ -5,11 +5,14 @@
 mod call;
 mod exports;
 mod program;
+mod sighting;
 mod tracker;
 
 pub use call::{Abi, Call, Outcome, Role};
-pub(crate) use exports::find_export;
+pub(crate) use exports::{find_export, kernel_image};
 pub use program::Program;
+pub(crate) use sighting::{Crossing, Observer, Return, Sighting};
+pub use sighting::{Landing, Resumption};
 pub use tracker::{Ending, Happening, Process, Thread, Tracker};
 
 use crate::{Memory, arch};

@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 
 use retake_machine::{Event, Machine, Step};
 
-use super::{Call, Outcome, Program, Role, ThreadFinder};
+use super::{Call, Crossing, Landing, Observer, Outcome, Program, Return, Role, Sighting};
+use crate::memory::Peek;
 use crate::{Memory, arch};
 
 const CLONE_THREAD: u64 = 0x1_0000;
@@ -92,7 +93,7 @@ struct Birth {
 pub struct Tracker {
     pub processes: Vec<Process>,
     pub threads: Vec<Thread>,
-    finder: ThreadFinder,
+    observer: Observer,
     /// By kernel stack.
     living: BTreeMap<u64, usize>,
     births: Vec<Birth>,
@@ -111,53 +112,55 @@ impl Tracker {
 
     /// Takes note of what a processor is in user mode for, which at the start of a recording may be a new program.
     pub fn begin(&mut self, machine: &Machine) -> Vec<Happening> {
-        let arch = arch::of(machine);
-        for processor in (0..machine.processor_count()).filter(|&index| arch.is_in_user_mode(machine, index)) {
-            self.see(Memory::of(machine, processor), &Event::ReturnToUser);
-        }
-        std::mem::take(&mut self.happenings)
+        self.observer.begin(machine).iter().flat_map(|sighting| self.follow(sighting)).collect()
     }
 
     /// Is called at each stop, and takes the machine's sifted events. The happenings are of its last processor.
     pub fn observe(&mut self, machine: &mut Machine) -> Vec<Happening> {
         for event in machine.take_sifted_events() {
-            self.see(Memory::of(machine, machine.last_processor()), &event);
+            let sighting = self.observer.sight(Memory::of(machine, machine.last_processor()), &event);
+            sighting.iter().for_each(|sighting| self.see(sighting));
         }
+        std::mem::take(&mut self.happenings)
+    }
+
+    /// Takes in what another observer has seen.
+    pub(crate) fn follow(&mut self, sighting: &Sighting) -> Vec<Happening> {
+        self.see(sighting);
         std::mem::take(&mut self.happenings)
     }
 
     /// The thread that a processor runs, if it has been seen.
     pub fn current(&mut self, machine: &Machine, processor: usize) -> Option<usize> {
-        self.living.get(&self.finder.current(Memory::of(machine, processor))?).copied()
+        self.living.get(&self.observer.finder.current(Memory::of(machine, processor))?).copied()
     }
 
-    fn see(&mut self, memory: Memory, event: &Event) {
-        let Some(stack) = self.finder.current(memory) else { return };
-        let known = self.living.get(&stack).copied();
-        if *event != Event::ReturnToUser {
-            if let Some(call) = arch::of(memory.machine).call(memory, event) {
-                let thread = known.filter(|&thread| self.root_of(thread) == memory.root);
-                let thread = thread.unwrap_or_else(|| self.meet(memory, stack, None));
-                self.enter(memory, thread, call);
+    fn see(&mut self, seen: &Sighting) {
+        let known = self.living.get(&seen.stack).copied();
+        let back = match &seen.crossing {
+            Crossing::Entry(call, flags) => {
+                let thread = known.filter(|&thread| self.root_of(thread) == seen.root);
+                let thread = thread.unwrap_or_else(|| self.meet(seen, None));
+                return self.enter(seen.position, thread, *call, *flags);
             }
-            return;
-        }
-        let Some(thread) = known else { return self.arrive(memory, stack) };
+            Crossing::Return(back) => back,
+        };
+        let Some(thread) = known else { return self.arrive(seen, back) };
         let call = self.threads[thread].call.map(|(_, call)| call);
-        if self.root_of(thread) == memory.root {
+        if self.root_of(thread) == seen.root {
             // A thread that was killed leaves its stack and its root to others, and never made their call.
             let is_own = |birth: &Birth| birth.parent == thread;
-            match self.birth_here(memory).filter(|&birth| !is_own(&self.births[birth])) {
-                Some(birth) if call.is_none_or(|call| call != self.births[birth].call) => self.arrive(memory, stack),
-                _ => self.leave(memory, thread, None),
+            match self.birth_at(&back.landing).filter(|&birth| !is_own(&self.births[birth])) {
+                Some(birth) if call.is_none_or(|call| call != self.births[birth].call) => self.arrive(seen, back),
+                _ => self.leave(seen.position, back, thread, None),
             }
         } else if call.is_some_and(|call| call.role() == Some(Role::Exec))
-            && let Some(program) = Program::starting(memory)
+            && let Some(program) = &back.program
         {
-            self.leave(memory, thread, Some(Outcome::Result(0)));
-            self.execute(memory, thread, program);
+            self.leave(seen.position, back, thread, Some(Outcome::Result(0)));
+            self.execute(seen, thread, program);
         } else {
-            self.arrive(memory, stack);
+            self.arrive(seen, back);
         }
     }
 
@@ -165,43 +168,40 @@ impl Tracker {
         self.processes[self.threads[thread].process].root
     }
 
-    fn birth_here(&self, memory: Memory) -> Option<usize> {
-        let arch = arch::of(memory.machine);
-        self.births.iter().position(|birth| birth.child.is_none() && arch.is_child_of(memory, &birth.call))
+    fn birth_at(&self, landing: &Landing) -> Option<usize> {
+        self.births.iter().position(|birth| birth.child.is_none() && landing.is_child_of(&birth.call))
     }
 
     /// A thread that is not known has reached user mode.
-    fn arrive(&mut self, memory: Memory, stack: u64) {
-        let birth = self.birth_here(memory);
-        let thread = self.meet(memory, stack, birth);
+    fn arrive(&mut self, seen: &Sighting, back: &Return) {
+        let birth = self.birth_at(&back.landing);
+        let thread = self.meet(seen, birth);
         match birth {
             Some(birth) => {
                 self.births[birth].child = Some(thread);
                 self.christen(birth);
             }
-            None => Program::starting(memory).into_iter().for_each(|program| self.execute(memory, thread, program)),
+            None => back.program.iter().for_each(|program| self.execute(seen, thread, program)),
         }
     }
 
-    fn meet(&mut self, memory: Memory, stack: u64, birth: Option<usize>) -> usize {
-        let position = memory.machine.position();
+    fn meet(&mut self, seen: &Sighting, birth: Option<usize>) -> usize {
+        let Sighting { position, stack, root, .. } = *seen;
         if let Some(&former) = self.living.get(&stack) {
             self.end_thread(former, position, Ending::Vanished);
         }
         let birth = birth.map(|birth| (self.threads[self.births[birth].parent].process, self.births[birth].is_thread));
         let sharers = self.living.values().map(|&thread| self.threads[thread].process);
-        let sharer = sharers.filter(|&process| self.processes[process].root == memory.root).min();
+        let sharer = sharers.filter(|&process| self.processes[process].root == root).min();
         let process = match (birth, sharer) {
             (Some((process, true)), _) | (None, Some(process)) => process,
             (birth, sharer) => {
                 let parent = birth.map(|(parent, _)| parent);
                 // Only the child of a `vfork` has the root of a living process.
-                if let Some(former) = sharer.filter(|_| parent.is_some_and(|at| self.processes[at].root != memory.root))
-                {
+                if let Some(former) = sharer.filter(|_| parent.is_some_and(|at| self.processes[at].root != root)) {
                     self.end_process(former, position, Ending::Vanished);
                 }
                 let program = parent.and_then(|parent| self.processes[parent].program.clone());
-                let root = memory.root;
                 self.processes.push(Process { pid: None, parent, program, root, first_seen: position, ended: None });
                 self.processes.len() - 1
             }
@@ -223,29 +223,25 @@ impl Tracker {
         }
     }
 
-    fn enter(&mut self, memory: Memory, thread: usize, call: Call) {
-        let (position, first) = (memory.machine.position(), call.arguments[0]);
+    fn enter(&mut self, position: Step, thread: usize, call: Call, clone_flags: Option<u64>) {
         self.threads[thread].call = Some((position, call));
         self.happenings.push(Happening::Called { thread, call });
-        let flags = match call.role() {
-            Some(Role::Fork) => 0,
-            Some(Role::Clone) => first,
-            Some(Role::Clone3) => memory.number(first, 8).unwrap_or(0),
-            Some(Role::Exit) => return self.end_thread(thread, position, Ending::Exited(first as u8)),
-            Some(Role::ExitGroup) => {
-                return self.end_process(self.threads[thread].process, position, Ending::Exited(first as u8));
-            }
-            _ => return,
-        };
+        let ending = Ending::Exited(call.arguments[0] as u8);
+        match call.role() {
+            Some(Role::Exit) => self.end_thread(thread, position, ending),
+            Some(Role::ExitGroup) => self.end_process(self.threads[thread].process, position, ending),
+            _ => {}
+        }
+        let Some(flags) = clone_flags else { return };
         if self.births.len() == MAX_BIRTHS {
             self.births.remove(0);
         }
         self.births.push(Birth { parent: thread, call, is_thread: flags & CLONE_THREAD != 0, id: None, child: None });
     }
 
-    fn leave(&mut self, memory: Memory, thread: usize, outcome: Option<Outcome>) {
+    fn leave(&mut self, position: Step, back: &Return, thread: usize, outcome: Option<Outcome>) {
         let Some((entered, call)) = self.threads[thread].call.take() else { return };
-        let outcome = outcome.unwrap_or_else(|| arch::of(memory.machine).outcome(memory, &call));
+        let outcome = outcome.unwrap_or_else(|| back.landing.outcome(&call));
         self.happenings.push(Happening::Returned { thread, entered, call, outcome });
         let id = if let Outcome::Result(id @ 1..) = outcome { u32::try_from(id).ok() } else { None };
         let process = self.threads[thread].process;
@@ -270,23 +266,23 @@ impl Tracker {
                 }
             }
             (Some(Role::Wait), Some(_)) => {
-                let signal = memory.number(call.arguments[1], 4).map_or(0, |status| status & SIGNAL_MASK);
+                let signal = back.excerpt.number(call.arguments[1], 4).map_or(0, |status| status & SIGNAL_MASK);
                 let child = self.processes.iter().rposition(|process| process.pid == id);
                 if let Some(child) = child.filter(|_| signal != 0 && signal != SIGNAL_MASK) {
-                    self.end_process(child, memory.machine.position(), Ending::Killed(signal as u8));
+                    self.end_process(child, position, Ending::Killed(signal as u8));
                 }
             }
             _ => {}
         }
     }
 
-    fn execute(&mut self, memory: Memory, thread: usize, program: Program) {
-        let (process, position) = (self.threads[thread].process, memory.machine.position());
+    fn execute(&mut self, seen: &Sighting, thread: usize, program: &Program) {
+        let (process, position, root) = (self.threads[thread].process, seen.position, seen.root);
         let others = self.living.values().copied().filter(|&other| other != thread);
-        let gone = others.filter(|&other| self.threads[other].process == process || self.root_of(other) == memory.root);
+        let gone = others.filter(|&other| self.threads[other].process == process || self.root_of(other) == root);
         gone.collect::<Vec<_>>().into_iter().for_each(|other| self.end_thread(other, position, Ending::Vanished));
         let changed = &mut self.processes[process];
-        (changed.root, changed.program) = (memory.root, Some(program));
+        (changed.root, changed.program) = (root, Some(program.clone()));
         self.threads[thread].tid = changed.pid.or(self.threads[thread].tid);
         self.happenings.push(Happening::Executed { process });
     }
