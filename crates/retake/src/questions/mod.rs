@@ -146,7 +146,7 @@ impl Scope {
 
 impl RangeOptions {
     fn resolve(&self, survey: &Survey) -> Result<Range> {
-        let (name, Self { length, physical, address_space, .. }) = (&self.address, *self);
+        let Self { address: ref name, length, physical, address_space, .. } = *self;
         let start = if physical || name.starts_with(|first: char| first.is_ascii_digit()) {
             number(name).map_err(|reason| Usage(format!("--address {name}: {reason}")))?
         } else {
