@@ -130,3 +130,21 @@ impl Device for IsaBridge {
         }
     }
 }
+
+/// The host bridge of a PCI Express bus whose configuration spaces are mapped into memory. It only names itself.
+#[derive(Default, Serialize, Deserialize)]
+pub struct GenericHostBridge {}
+
+impl Device for GenericHostBridge {
+    fn pci(&self) -> Option<Identity> {
+        Some(Identity::new(0x1b36, 0x0008, 0x06_00_00))
+    }
+
+    fn reset(&mut self, _: &mut dyn Context) {}
+
+    fn read(&mut self, _: &mut dyn Context, _: Address, _: u8) -> u64 {
+        u64::MAX
+    }
+
+    fn write(&mut self, _: &mut dyn Context, _: Address, _: u8, _: u64) {}
+}

@@ -39,7 +39,21 @@ impl Window {
 pub enum Address {
     Port(u16),
     Memory(u64),
-    Bar { index: u8, offset: u64 },
+    /// The registers of a device that sits wherever its board places it count as BAR 0.
+    Bar {
+        index: u8,
+        offset: u64,
+    },
+}
+
+impl Address {
+    /// From the start of the BAR, or else of the address space.
+    pub fn offset(self) -> u64 {
+        match self {
+            Address::Port(port) => port.into(),
+            Address::Memory(offset) | Address::Bar { offset, .. } => offset,
+        }
+    }
 }
 
 /// A wire from a device to the board, other than an interrupt.
@@ -61,7 +75,7 @@ pub enum Signal {
 pub trait Context {
     fn now(&self) -> Time;
 
-    /// Drives an ISA interrupt line. Lines are the OR of their devices, and repeating a level does nothing.
+    /// Drives an ISA interrupt line, or as line 0 that of a placed device. Lines are the OR of their devices, and repeating a level does nothing.
     fn set_irq(&mut self, line: u8, level: bool);
 
     /// Drives this PCI function's interrupt pin.

@@ -41,6 +41,12 @@ impl Time {
         Duration::from_nanos(self.as_nanos())
     }
 
+    /// Whether a timer with this deadline fires.
+    #[inline]
+    pub fn is_due(self, now: Time) -> bool {
+        self <= now && self != Time::NEVER
+    }
+
     /// This span, `count` times over.
     pub const fn times(self, count: u64) -> Time {
         Time(self.0.saturating_mul(count))

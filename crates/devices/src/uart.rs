@@ -5,22 +5,14 @@
 //! counts as listening once it has kept the receive interrupt enabled for a while, or polls the line status with no
 //! other access in between. The host's bytes in a FIFO that is cleared go back to the queue.
 
-use std::collections::VecDeque;
-
 use serde::{Deserialize, Serialize};
 
 use crate::pci::ConfigSpace;
-use crate::{Address, Context, Device, Time, Window, require};
+use crate::serial_line::{BREAK, Character, LOOPED_BACK, SerialLine};
+use crate::{Address, Context, Device, Time, Window};
 
 /// The ports and interrupts of COM1 to COM4.
 pub const PC_PORTS: [(u16, u8); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
-
-const QUEUE_SIZE: usize = 4096;
-const FIFO_SIZE: usize = 16;
-/// The pause before each burst, which leaves the guest time to do more than take interrupts.
-const BURST_GAP: Time = Time::from_micros(200);
-/// More reads of the line status in a row than a driver makes in order to send.
-const POLLS_OF_A_LISTENER: u8 = 4;
 
 const DATA: u16 = 0;
 const IER: u16 = 1;
@@ -61,11 +53,6 @@ const MSR_DSR: u8 = 1 << 5;
 const MSR_RI: u8 = 1 << 6;
 const MSR_DCD: u8 = 1 << 7;
 
-/// A byte in the low bits, and these flags.
-type Character = u16;
-const BREAK: Character = 1 << 8;
-const LOOPED_BACK: Character = 1 << 9;
-
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Uart {
     #[serde(skip)]
@@ -79,10 +66,7 @@ pub struct Uart {
     modem_deltas: u8,
     scratch: u8,
     thr_empty_pending: bool,
-    fifo: VecDeque<Character>,
-    queue: VecDeque<Character>,
-    next_burst: Option<Time>,
-    polls: u8,
+    line: SerialLine,
     /// The guest dropped RTS to stop the flow. One that never raised it is not using flow control.
     throttled: bool,
 }
@@ -94,19 +78,17 @@ impl Uart {
     }
 
     pub fn room(&self) -> usize {
-        QUEUE_SIZE.saturating_sub(self.queue.len() + self.fifo.len())
+        self.line.room()
     }
 
     /// Queues as many of `bytes` as there is room for.
     pub fn receive(&mut self, context: &mut dyn Context, bytes: &[u8]) {
-        self.queue.extend(bytes.iter().take(self.room()).map(|&byte| Character::from(byte)));
+        self.line.send(bytes);
         self.update(context);
     }
 
     pub fn receive_break(&mut self, context: &mut dyn Context) {
-        if self.room() > 0 {
-            self.queue.push_back(BREAK);
-        }
+        self.line.send_break();
         self.update(context);
     }
 
@@ -118,48 +100,37 @@ impl Uart {
         self.fcr & FCR_ENABLE != 0
     }
 
-    fn capacity(&self) -> usize {
-        if self.fifo_enabled() { FIFO_SIZE } else { 1 }
-    }
-
     fn looping(&self) -> bool {
         self.mcr & MCR_LOOP != 0
     }
 
     fn can_take_burst(&self) -> bool {
-        self.fifo.is_empty() && !self.queue.is_empty() && !self.looping() && !self.throttled
+        self.line.has_burst() && !self.looping() && !self.throttled
     }
 
     fn take_burst(&mut self) {
-        let count = self.capacity().min(self.queue.len());
-        self.fifo.extend(self.queue.drain(..count));
+        self.line.take_burst(self.fifo_enabled());
         self.reveal_break();
     }
 
     /// A break shows in the line status when its character reaches the top of the FIFO.
     fn reveal_break(&mut self) {
-        if let Some(character) = self.fifo.front_mut().filter(|character| **character & BREAK != 0) {
+        if let Some(character) = self.line.fifo.front_mut().filter(|character| **character & BREAK != 0) {
             *character = LOOPED_BACK;
             self.line_errors |= LSR_BREAK;
         }
     }
 
     fn loop_back(&mut self, character: Character) {
-        if self.fifo.len() >= self.capacity() {
+        if self.line.is_full(self.fifo_enabled()) {
             self.line_errors |= LSR_OVERRUN;
             if self.fifo_enabled() {
                 return;
             }
-            self.clear_fifo();
+            self.line.clear_fifo();
         }
-        self.fifo.push_back(character | LOOPED_BACK);
+        self.line.loop_back(character);
         self.reveal_break();
-    }
-
-    fn clear_fifo(&mut self) {
-        for character in self.fifo.drain(..).rev().filter(|character| character & LOOPED_BACK == 0) {
-            self.queue.push_front(character);
-        }
     }
 
     fn modem_lines(&self) -> u8 {
@@ -174,10 +145,10 @@ impl Uart {
         let enabled = |bit: u8| self.ier & bit != 0;
         if enabled(IER_LINE_STATUS) && self.line_errors != 0 {
             IIR_LINE_STATUS
-        } else if enabled(IER_RECEIVED) && !self.fifo.is_empty() {
+        } else if enabled(IER_RECEIVED) && !self.line.fifo.is_empty() {
             // Characters take no time on this line, so neither does the time-out.
             let trigger = [1, 4, 8, 14][usize::from(self.fcr >> 6)];
-            if self.fifo.len() >= trigger { IIR_RECEIVED } else { IIR_TIMEOUT }
+            if self.line.fifo.len() >= trigger { IIR_RECEIVED } else { IIR_TIMEOUT }
         } else if enabled(IER_THR_EMPTY) && self.thr_empty_pending {
             IIR_THR_EMPTY
         } else if enabled(IER_MODEM_STATUS) && self.modem_deltas != 0 {
@@ -189,19 +160,18 @@ impl Uart {
 
     fn update(&mut self, context: &mut dyn Context) {
         let listening = self.ier & IER_RECEIVED != 0 && self.can_take_burst();
-        self.next_burst = listening.then(|| self.next_burst.unwrap_or(context.now() + BURST_GAP));
+        self.line.plan_burst(context.now(), listening);
         context.set_irq(self.wiring().1, self.cause() != IIR_NONE);
     }
 
     fn read_line_status(&mut self) -> u8 {
-        self.polls = self.polls.saturating_add(1).min(POLLS_OF_A_LISTENER);
-        if self.polls == POLLS_OF_A_LISTENER && self.can_take_burst() {
+        if self.line.poll() && self.can_take_burst() {
             self.take_burst();
         }
         let errors = std::mem::take(&mut self.line_errors);
-        let holds_break = errors & LSR_BREAK != 0 || self.fifo.iter().any(|character| character & BREAK != 0);
+        let holds_break = errors & LSR_BREAK != 0 || self.line.fifo.iter().any(|character| character & BREAK != 0);
         let fifo_error = if holds_break && self.fifo_enabled() { LSR_FIFO_ERROR } else { 0 };
-        errors | fifo_error | LSR_TRANSMITTER_EMPTY | if self.fifo.is_empty() { 0 } else { LSR_DATA_READY }
+        errors | fifo_error | LSR_TRANSMITTER_EMPTY | if self.line.fifo.is_empty() { 0 } else { LSR_DATA_READY }
     }
 
     fn transmit(&mut self, context: &mut dyn Context, byte: u8) {
@@ -233,8 +203,7 @@ impl Device for Uart {
 
     fn reset(&mut self, _: &mut dyn Context) {
         const DIVISOR_9600_BAUD: [u8; 2] = [12, 0];
-        self.clear_fifo();
-        *self = Uart { queue: std::mem::take(&mut self.queue), divisor: DIVISOR_9600_BAUD, ..Uart::new(self.number) };
+        *self = Uart { line: self.line.after_reset(), divisor: DIVISOR_9600_BAUD, ..Uart::new(self.number) };
     }
 
     fn read(&mut self, context: &mut dyn Context, address: Address, _: u8) -> u64 {
@@ -242,8 +211,8 @@ impl Device for Uart {
         let value = match port % 8 {
             register @ (DATA | IER) if self.lcr & LCR_DLAB != 0 => self.divisor[usize::from(register)],
             DATA => {
-                self.polls = 0;
-                let character = self.fifo.pop_front().unwrap_or(0);
+                self.line.end_polling();
+                let character = self.line.fifo.pop_front().unwrap_or(0);
                 self.reveal_break();
                 character as u8
             }
@@ -266,7 +235,7 @@ impl Device for Uart {
     fn write(&mut self, context: &mut dyn Context, address: Address, _: u8, value: u64) {
         let Address::Port(port) = address else { return };
         let value = value as u8;
-        self.polls = 0;
+        self.line.end_polling();
         match port % 8 {
             register @ (DATA | IER) if self.lcr & LCR_DLAB != 0 => self.divisor[usize::from(register)] = value,
             DATA => self.transmit(context, value),
@@ -277,7 +246,7 @@ impl Device for Uart {
             IIR_FCR => {
                 let value = if value & FCR_ENABLE != 0 { value } else { 0 };
                 if (value ^ self.fcr) & FCR_ENABLE != 0 || value & FCR_CLEAR_RECEIVER != 0 {
-                    self.clear_fifo();
+                    self.line.clear_fifo();
                 }
                 self.fcr = value & (FCR_ENABLE | FCR_TRIGGER);
             }
@@ -295,7 +264,7 @@ impl Device for Uart {
     }
 
     fn deadline(&self) -> Time {
-        self.next_burst.unwrap_or(Time::NEVER)
+        self.line.deadline()
     }
 
     fn on_timer(&mut self, context: &mut dyn Context) {
@@ -306,7 +275,7 @@ impl Device for Uart {
     }
 
     fn check(&self, _: &Uart) -> Result<(), String> {
-        require(self.fifo.len() <= FIFO_SIZE && self.queue.len() <= QUEUE_SIZE, "too many bytes are queued")
+        self.line.check()
     }
 
     fn inherit(&mut self, replaced: &mut Uart) {

@@ -7,21 +7,24 @@ use std::error::Error;
 use std::io::Write;
 use std::sync::Arc;
 
-use retake_machine::{BootImages, Description, Machine, Output, Step, Stop};
+use retake_machine::{Architecture, BootImages, Description, Machine, Output, Step, Stop};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let argument = |index: usize| arguments.get(index).map(String::as_str).filter(|text| !text.is_empty());
     let file = |index| argument(index).map_or(Ok(Vec::new()), std::fs::read);
+    let architecture = Architecture::of_kernel(&file(0).unwrap_or_default()).unwrap_or(Architecture::X86_64);
     let images = if argument(0) == Some("--firmware") {
         BootImages { firmware: file(1)?, ..BootImages::default() }
     } else {
-        let command_line = argument(2).unwrap_or("console=ttyS0").into();
+        let command_line =
+            argument(2).map_or(format!("console={}", architecture.board().linux_console()), String::from);
         BootImages { kernel: file(0)?, initrd: file(1)?, command_line, ..BootImages::default() }
     };
     let processors = argument(3).map_or(Ok(1), str::parse)?;
     let end = Step(argument(4).map_or(Ok(u64::MAX), str::parse)?);
-    let description = Description { processors, no_reboot: true, firmware_console: true, ..Description::default() };
+    let description =
+        Description { processors, no_reboot: true, firmware_console: true, ..Description::new(architecture) };
     let mut machine = Machine::new(description, Arc::new(images))?;
 
     let mut stdout = std::io::stdout();
@@ -37,7 +40,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         let stuck = matches!(stop, Stop::Idle { .. }) && !machine.wait();
         if stuck || machine.shutdown().is_some() || machine.position() >= end {
             eprintln!("{stop:?} at step {}, after {:?}", machine.position(), machine.time().as_duration());
-            eprintln!("{:x?}", machine.x86_processor(machine.current_processor()));
+            eprintln!("{}", machine.describe_processor(machine.current_processor()));
             return Ok(());
         }
     }

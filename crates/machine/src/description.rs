@@ -13,6 +13,25 @@ pub const REVISION: u32 = 1;
 pub enum Architecture {
     X86_64,
     I386,
+    Aarch64,
+}
+
+impl Architecture {
+    /// The name in `qemu-system-NAME`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Architecture::X86_64 => "x86_64",
+            Architecture::I386 => "i386",
+            Architecture::Aarch64 => "aarch64",
+        }
+    }
+
+    pub fn board(self) -> Board {
+        match self {
+            Architecture::X86_64 | Architecture::I386 => Board::Pc,
+            Architecture::Aarch64 => Board::Virt,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +39,18 @@ pub enum Architecture {
 pub enum Board {
     /// An i440FX and PIIX3 PC.
     Pc,
+    /// QEMU's board for Arm processors.
+    Virt,
+}
+
+impl Board {
+    /// What Linux calls the first serial port.
+    pub fn linux_console(self) -> &'static str {
+        match self {
+            Board::Pc => "ttyS0",
+            Board::Virt => "ttyAMA0",
+        }
+    }
 }
 
 /// The fixed properties of a machine. A field that we do not know is refused, since ignoring it would diverge.
@@ -42,6 +73,8 @@ pub struct Description {
     /// An AC'97 sound card.
     pub ac97: bool,
     pub virtio_rng: bool,
+    /// One that is not on the PCI bus.
+    pub virtio_mmio_rng: bool,
     pub vga: bool,
     /// The USB controller. A tablet brings one in any case.
     pub usb: bool,
@@ -60,6 +93,17 @@ pub struct Description {
     pub drives: Vec<DriveDescription>,
 }
 
+impl Description {
+    /// The usual machine of an architecture.
+    pub fn new(architecture: Architecture) -> Description {
+        let usual = Description { architecture, board: architecture.board(), ..Description::default() };
+        match usual.board {
+            Board::Pc => usual,
+            Board::Virt => Description { vga: false, drives: Vec::new(), ..usual },
+        }
+    }
+}
+
 impl Default for Description {
     fn default() -> Description {
         Description {
@@ -75,6 +119,7 @@ impl Default for Description {
             network_cards: Vec::new(),
             ac97: false,
             virtio_rng: false,
+            virtio_mmio_rng: false,
             vga: true,
             usb: false,
             usb_tablet: false,
@@ -104,4 +149,7 @@ pub struct BootImages {
     pub firmware: Vec<u8>,
     #[serde(with = "serde_bytes")]
     pub vga_firmware: Vec<u8>,
+    /// Replaces the device tree that the board would generate.
+    #[serde(with = "serde_bytes")]
+    pub device_tree: Vec<u8>,
 }

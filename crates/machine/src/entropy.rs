@@ -7,6 +7,8 @@ pub struct Entropy {
     #[serde(with = "serde_bytes")]
     key: [u8; 32],
     counter: u64,
+    /// The kernel has not run yet, so its random seed can still be replaced.
+    pub kernel_unstarted: bool,
 }
 
 impl Entropy {

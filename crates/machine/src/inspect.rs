@@ -1,6 +1,7 @@
 //! Processors and memory as a debugger sees them, in terms that fit any architecture. Looking changes nothing.
 
-use crate::{Input, Machine, PAGE_SIZE, x86};
+use crate::system::with_system;
+use crate::{Input, Machine, PAGE_SIZE};
 
 /// A register of the machine's architecture.
 #[derive(Clone, Debug)]
@@ -41,70 +42,69 @@ impl Machine {
     pub const MAX_INSTRUCTION_BYTES: usize = 15;
 
     pub fn processor_count(&self) -> usize {
-        self.pc.cpus.len()
+        with_system!(&self.system, |system| system.cpus.len())
     }
 
     /// The registers of each processor, in the order of their numbers in [`Machine::gdb_description`].
     pub fn registers(&self) -> Vec<Register> {
-        x86::registers(self.description().architecture)
+        with_system!(&self.system, |system, isa| isa::registers(system.description.architecture))
     }
 
     /// The target description that tells gdb the architecture and its registers.
     pub fn gdb_description(&self) -> String {
-        x86::gdb_description(self)
+        with_system!(&self.system, |system, isa| isa::gdb_description(system))
     }
 
     /// Like every method here that takes a processor's index, it panics if there is no such processor.
     pub fn read_register(&self, processor: usize, register: &Register) -> u128 {
-        x86::read(&self.pc, processor, register)
+        with_system!(&self.system, |system, isa| isa::read(system, processor, register))
     }
 
     /// Takes other customary names too, such as `pc`, `sp` and those of a register's lower parts.
     pub fn read_named_register(&self, processor: usize, name: &str) -> Option<u128> {
-        x86::read_named(&self.pc, processor, name)
+        with_system!(&self.system, |system, isa| isa::read_named(system, processor, name))
     }
 
     /// The input that sets a register, or why the processor cannot hold that value.
     pub fn register_write(&self, processor: usize, register: &Register, value: u128) -> Result<Input, String> {
-        x86::written(&self.pc, processor, register.name, value)?;
+        with_system!(&self.system, |system, isa| isa::written(system, processor, register.name, value).map(drop))?;
         Ok(Input::WriteRegister { processor: processor as u32, name: register.name.into(), value })
     }
 
     /// A processor's state, laid out for people.
     pub fn describe_processor(&self, processor: usize) -> String {
-        x86::describe(&self.pc.cpus[processor])
+        with_system!(&self.system, |system, isa| isa::describe(&system.cpus[processor]))
     }
 
     pub fn place(&self, processor: usize) -> Place {
-        x86::place(&self.pc.cpus[processor])
+        with_system!(&self.system, |system, isa| isa::place(&system.cpus[processor]))
     }
 
     /// Whether the register that gdb takes for the pc holds [`Place::pc`]. In a segment with a base it does not.
     pub fn has_flat_pc(&self, processor: usize) -> bool {
-        let cpu = &self.pc.cpus[processor];
-        cpu.pc() == cpu.registers.rip
+        with_system!(&self.system, |system, isa| isa::has_flat_pc(&system.cpus[processor]))
     }
 
     pub fn is_halted(&self, processor: usize) -> bool {
-        self.pc.cpus[processor].is_halted()
+        with_system!(&self.system, |system, isa| isa::is_halted(&system.cpus[processor]))
     }
 
     /// Of the instruction at a processor's pc. One that is not mapped is plain.
     pub fn instruction_kind(&self, processor: usize) -> InstructionKind {
-        let (cpu, mut bytes) = (&self.pc.cpus[processor], [0; Self::MAX_INSTRUCTION_BYTES]);
-        let count = self.read_virtual(processor, cpu.pc(), &mut bytes);
-        x86::instruction_kind(cpu, &bytes[..count])
+        let mut bytes = [0; Self::MAX_INSTRUCTION_BYTES];
+        let count = self.read_virtual(processor, self.place(processor).pc, &mut bytes);
+        with_system!(&self.system, |system, isa| isa::instruction_kind(&system.cpus[processor], &bytes[..count]))
     }
 
     /// Whether a processor goes on with a repeating instruction that it has begun, perhaps before an interrupt.
     pub fn is_within_instruction(&self, processor: usize) -> bool {
-        x86::may_be_resuming(&self.pc.cpus[processor])
+        with_system!(&self.system, |system, isa| isa::may_be_resuming(&system.cpus[processor]))
             && matches!(self.instruction_kind(processor), InstructionKind::Repeating { .. })
     }
 
     /// The length and text of the instruction that `bytes` start with, in the processor's mode or else for `bits`.
     pub fn disassemble(&self, processor: usize, address: u64, bytes: &[u8], bits: Option<u32>) -> (usize, String) {
-        x86::disassemble(&self.pc.cpus[processor], address, bytes, bits)
+        with_system!(&self.system, |system, isa| isa::disassemble(&system.cpus[processor], address, bytes, bits))
     }
 
     /// The physical pieces of a virtual range, each within a page, up to the first page that is not mapped.
@@ -129,6 +129,11 @@ impl Machine {
 
     /// Whether RAM or ROM is at a physical address, and not a device or nothing.
     pub fn is_memory(&self, physical: u64) -> bool {
-        self.pc.engine.core.ram_offset(physical).is_some()
+        self.core().ram_offset(physical).is_some()
     }
+}
+
+/// Lines of `width` cells.
+pub(crate) fn rows(width: usize, cells: impl Iterator<Item = String>) -> Vec<String> {
+    cells.collect::<Vec<_>>().chunks(width).map(|row| row.join(" ")).collect()
 }

@@ -3,6 +3,9 @@
 //! Nothing here knows whether it is being recorded or replayed. Both drive the same loop: call [`Machine::run`], take
 //! idle waits with [`Machine::wait`], [`Machine::apply`] inputs at chosen positions, and drain the outputs.
 
+mod arm;
+mod board;
+mod catalog;
 mod clock;
 mod description;
 mod drive;
@@ -11,15 +14,21 @@ mod error;
 mod hash;
 mod input;
 mod inspect;
+mod kernel;
 mod machine;
 mod observe;
 mod outbox;
 mod pc;
+mod registers;
+mod routes;
 mod schedule;
 mod screen;
 mod slot;
 mod state;
 mod step;
+mod system;
+mod target_description;
+mod virt;
 mod x86;
 
 pub use description::{Architecture, Board, BootImages, Description, REVISION};

@@ -4,6 +4,7 @@ use retake_devices::i8042::I8042;
 use retake_devices::usb::Uhci;
 use retake_devices::vga::Vga;
 
+use crate::slot::find;
 use crate::{Input, Machine, Picture};
 
 /// The pointing device that the guest listens to: the tablet once it has a driver, and otherwise the mouse.
@@ -28,13 +29,13 @@ impl Pointer {
 impl Machine {
     /// What the screen shows at this position, unless the machine has no display adapter.
     pub fn screen(&self) -> Option<Picture> {
-        let (slot, vga) = self.pc.board.find::<Vga>(0)?;
-        let memory = &self.pc.engine.core.ram()[self.pc.board.slots[slot].memory.clone()];
+        let (slot, vga) = find::<Vga>(self.slots(), 0)?;
+        let memory = &self.core().ram()[self.slots()[slot].memory.clone()];
         Some(vga.picture(memory.try_into().ok()?, self.time()))
     }
 
     pub fn pointer(&self) -> Pointer {
-        match self.pc.board.find::<Uhci>(0).and_then(|(_, uhci)| uhci.pen()) {
+        match find::<Uhci>(self.slots(), 0).and_then(|(_, uhci)| uhci.pen()) {
             Some((position, buttons)) => Pointer { position: Some(position), buttons },
             None => Pointer { position: None, buttons: self.mouse_buttons() },
         }
@@ -42,6 +43,6 @@ impl Machine {
 
     /// The buttons that are held on the mouse, even while the guest listens to the tablet.
     pub fn mouse_buttons(&self) -> u8 {
-        self.pc.board.find::<I8042>(0).map_or(0, |(_, chip)| chip.mouse_buttons())
+        find::<I8042>(self.slots(), 0).map_or(0, |(_, chip)| chip.mouse_buttons())
     }
 }

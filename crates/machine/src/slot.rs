@@ -70,11 +70,26 @@ pub struct PciFunction {
     pub identity: Identity,
 }
 
+/// Where a board has put a device that has no address of its own.
+#[derive(Clone, Copy)]
+pub struct Placement {
+    pub base: u64,
+    pub length: u64,
+    /// The board's number for the device's interrupt line.
+    pub interrupt: u8,
+}
+
+/// The `nth` device of a type, and the index of its slot.
+pub fn find<D: Any>(slots: &[Slot], nth: usize) -> Option<(usize, &D)> {
+    slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.downcast()?))).nth(nth)
+}
+
 pub struct Slot {
     /// The name of its part of the state.
     pub name: String,
     pub device: Box<dyn Plugged>,
     pub pci: Option<PciFunction>,
+    pub placement: Option<Placement>,
     pub wiring: Wiring,
     /// Where its own memory lies among the machine's pages.
     pub memory: Range<usize>,

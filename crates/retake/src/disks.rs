@@ -25,7 +25,7 @@ impl Request {
             Attachment::IdeDisk(place) => format!("ide{}-hd{}", place / 2, place % 2),
             Attachment::IdeCd(place) => format!("ide{}-cd{}", place / 2, place % 2),
             Attachment::Floppy(place) => format!("floppy{place}"),
-            Attachment::Virtio => format!("virtio{index}"),
+            Attachment::Virtio | Attachment::VirtioMmio => format!("virtio{index}"),
         };
         Self { description: DriveDescription { name, attachment, ..DriveDescription::usual_cd() }, image }
     }

@@ -21,7 +21,7 @@ use self::rtl8139::Rtl8139;
 use self::virtio::VirtioNet;
 use self::wire::Wire;
 use crate::pci::Identity;
-use crate::virtio::VirtioPci;
+use crate::virtio::{Transport, Virtio};
 use crate::{Address, Context, Device, Time, require};
 
 /// The longest frame that a card sends or takes.
@@ -37,6 +37,7 @@ pub enum NetworkModel {
     Rtl8139,
     E1000,
     Virtio,
+    VirtioMmio,
 }
 
 /// A card in a machine's description.
@@ -72,7 +73,7 @@ trait Controller: Device {
 enum Chip {
     Rtl8139(Box<Rtl8139>),
     E1000(Box<E1000>),
-    Virtio(VirtioPci<VirtioNet>),
+    Virtio(Virtio<VirtioNet>),
 }
 
 impl Chip {
@@ -107,7 +108,8 @@ impl Nic {
         let chip = match card.model {
             NetworkModel::Rtl8139 => Chip::Rtl8139(Box::new(Rtl8139::new(wire, card.mac))),
             NetworkModel::E1000 => Chip::E1000(Box::new(E1000::new(wire, card.mac))),
-            NetworkModel::Virtio => Chip::Virtio(VirtioPci::new(VirtioNet::new(wire, card.mac))),
+            NetworkModel::Virtio => Chip::Virtio(Virtio::new(Transport::Pci, VirtioNet::new(wire, card.mac))),
+            NetworkModel::VirtioMmio => Chip::Virtio(Virtio::new(Transport::Mmio, VirtioNet::new(wire, card.mac))),
         };
         Nic { chip, queue: VecDeque::new(), retry: Time::NEVER }
     }

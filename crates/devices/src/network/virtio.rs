@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::offload::{self, Layout, TCP};
 use super::wire::{MAX_PACKET, Wire};
 use super::{CLASS_ETHERNET, Controller, Reception};
-use crate::virtio::{F_VERSION_1, Link, VirtioDevice, VirtioPci};
+use crate::virtio::{F_VERSION_1, Link, Virtio, VirtioDevice};
 use crate::{Context, Time, little_endian};
 
 const RECEIVE: usize = 0;
@@ -144,7 +144,7 @@ impl VirtioDevice for VirtioNet {
     }
 }
 
-impl Controller for VirtioPci<VirtioNet> {
+impl Controller for Virtio<VirtioNet> {
     fn receive(&mut self, context: &mut dyn Context, frame: &[u8]) -> Reception {
         self.with_device(context, |_, link| receive(link, frame))
     }

@@ -1,21 +1,23 @@
 //! Virtio 1.0 with its legacy interface: what every device shares, whatever its transport.
 //!
-//! A kind of device implements [`VirtioDevice`] and reaches its queues through a [`Link`]. A transport such as
-//! [`VirtioPci`] wraps it and maps registers onto a [`Common`]. Queues are split rings; packed ones are not offered.
+//! A kind of device implements [`VirtioDevice`] and reaches its queues through a [`Link`]. [`Virtio`] wraps
+//! it, and maps a transport's registers onto a [`Common`]. Queues are split rings; packed ones are not offered.
 
 mod block;
 mod chain;
+pub mod mmio;
 mod pci;
 mod queue;
 mod rng;
+mod transport;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::block::VirtioBlock;
 pub use self::chain::Chain;
-pub use self::pci::VirtioPci;
 use self::queue::{Broken, Queue};
 pub use self::rng::VirtioRng;
+pub use self::transport::{Transport, Virtio};
 use crate::{Context, Time, require};
 
 pub const F_VERSION_1: u64 = 1 << 32;

@@ -2,13 +2,11 @@
 //!
 //! It interrupts through its pin, with no MSI-X, and has no window onto the BARs in its configuration space.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Common, Link, VirtioDevice, offered_features, read_config, set_word, word};
+use super::{Virtio, VirtioDevice, offered_features, read_config, set_word, word};
 use crate::pci::{self, Bar, Identity, Register};
-use crate::{Address, Context, Device, Time};
+use crate::{Address, Context};
 
-const VENDOR: u16 = 0x1af4;
+pub(super) const VENDOR: u16 = 0x1af4;
 const LEGACY_BAR: u8 = 0;
 const MODERN_BAR: u8 = 4;
 const NO_VECTOR: u64 = 0xffff;
@@ -56,30 +54,27 @@ const CAPABILITY_VENDOR: u8 = 9;
 /// Each structure's `cfg_type` and place.
 const CAPABILITIES: [(u8, u64); 4] = [(1, COMMON), (2, NOTIFY), (3, ISR), (4, DEVICE_CONFIG)];
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct VirtioPci<D> {
-    common: Common,
-    device: D,
-}
-
-impl<D: VirtioDevice> VirtioPci<D> {
-    pub fn new(device: D) -> VirtioPci<D> {
-        VirtioPci { common: Common::new::<D>(), device }
+impl<D: VirtioDevice> Virtio<D> {
+    pub(super) fn identity() -> Identity {
+        let mut bars = [Bar::Unused; 6];
+        bars[usize::from(LEGACY_BAR)] = Bar::Ports(legacy::LENGTH);
+        bars[usize::from(MODERN_BAR)] = Bar::Registers(4 * STRUCTURE_LENGTH);
+        let identity = Identity::new(VENDOR, D::PCI_DEVICE, D::PCI_CLASS);
+        Identity { subsystem: (VENDOR, D::ID), interrupt_pin: 1, bars, registers: capabilities(), ..identity }
     }
 
-    pub fn device(&self) -> &D {
-        &self.device
+    pub(super) fn read_pci(&mut self, address: Address, size: u8) -> u64 {
+        match address {
+            Address::Bar { index: LEGACY_BAR, offset } => self.read_legacy(offset, size),
+            _ => self.read_modern(address.offset(), size),
+        }
     }
 
-    /// Calls the device from outside, as for an input, and raises any interrupt that comes of it.
-    pub fn with_device<R>(&mut self, context: &mut dyn Context, action: impl FnOnce(&mut D, &mut Link) -> R) -> R {
-        let result = action(&mut self.device, &mut Link::new(context, &mut self.common));
-        self.update_interrupt(context);
-        result
-    }
-
-    fn update_interrupt(&self, context: &mut dyn Context) {
-        context.set_pci_irq(self.common.interrupts != 0);
+    pub(super) fn write_pci(&mut self, context: &mut dyn Context, address: Address, size: u8, value: u64) {
+        match address {
+            Address::Bar { index: LEGACY_BAR, offset } => self.write_legacy(context, offset, size, value),
+            _ => self.write_modern(context, address.offset(), size, value),
+        }
     }
 
     fn read_legacy(&mut self, offset: u64, size: u8) -> u64 {
@@ -192,54 +187,4 @@ fn capabilities() -> Vec<Register> {
         ]);
     }
     registers
-}
-
-impl<D: VirtioDevice> Device for VirtioPci<D> {
-    fn pci(&self) -> Option<Identity> {
-        let mut bars = [Bar::Unused; 6];
-        bars[usize::from(LEGACY_BAR)] = Bar::Ports(legacy::LENGTH);
-        bars[usize::from(MODERN_BAR)] = Bar::Registers(4 * STRUCTURE_LENGTH);
-        let identity = Identity::new(VENDOR, D::PCI_DEVICE, D::PCI_CLASS);
-        Some(Identity { subsystem: (VENDOR, D::ID), interrupt_pin: 1, bars, registers: capabilities(), ..identity })
-    }
-
-    fn reset(&mut self, context: &mut dyn Context) {
-        self.common.set_status(context, &mut self.device, 0);
-    }
-
-    fn read(&mut self, context: &mut dyn Context, address: Address, size: u8) -> u64 {
-        let value = match address {
-            Address::Bar { index: LEGACY_BAR, offset } => self.read_legacy(offset, size),
-            Address::Bar { offset, .. } => self.read_modern(offset, size),
-            Address::Port(_) | Address::Memory(_) => 0,
-        };
-        self.update_interrupt(context);
-        value
-    }
-
-    fn write(&mut self, context: &mut dyn Context, address: Address, size: u8, value: u64) {
-        match address {
-            Address::Bar { index: LEGACY_BAR, offset } => self.write_legacy(context, offset, size, value),
-            Address::Bar { offset, .. } => self.write_modern(context, offset, size, value),
-            Address::Port(_) | Address::Memory(_) => {}
-        }
-        self.update_interrupt(context);
-    }
-
-    fn deadline(&self) -> Time {
-        self.device.deadline()
-    }
-
-    fn on_timer(&mut self, context: &mut dyn Context) {
-        self.with_device(context, D::on_timer);
-    }
-
-    fn check(&self, built: &Self) -> Result<(), String> {
-        self.common.check::<D>()?;
-        self.device.check(&built.device)
-    }
-
-    fn inherit(&mut self, replaced: &mut Self) {
-        self.device.inherit(&mut replaced.device);
-    }
 }

@@ -7,6 +7,7 @@ use retake_devices::disk::Medium;
 use super::overlay::MAX_PAGES;
 use super::{BLOCK, BaseRead, BaseWatch, Drive, DriveHost, Drives};
 use crate::state::invalid;
+use crate::system::with_system;
 use crate::{Epoch, Error, Machine, PAGE_SIZE, Page};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +29,7 @@ impl Machine {
 
     pub fn drive_status(&self, drive: u8) -> DriveStatus {
         let Drive { state, overlay, .. } = &self.drives().all[usize::from(drive)];
-        let (locked, tray_open) = self.pc.tray(drive).unwrap_or_default();
+        let (locked, tray_open) = with_system!(&self.system, |system| system.tray(drive)).unwrap_or_default();
         DriveStatus { medium: state.medium, locked, tray_open, overlay_bytes: overlay.blocks().len() as u64 * BLOCK }
     }
 
@@ -98,11 +99,11 @@ impl Machine {
     }
 
     pub(crate) fn drives(&self) -> &Drives {
-        &self.pc.board.shared.drives
+        with_system!(&self.system, |system| &system.board.shared.drives)
     }
 
     pub(crate) fn drives_mut(&mut self) -> &mut Drives {
-        &mut self.pc.board.shared.drives
+        with_system!(&mut self.system, |system| &mut system.board.shared.drives)
     }
 }
 

@@ -70,6 +70,7 @@ pub enum Attachment {
     IdeCd(u8),
     Floppy(u8),
     Virtio,
+    VirtioMmio,
 }
 
 impl Attachment {

@@ -6,7 +6,7 @@ use retake_devices::{Frequency, Space, all_ones, io_apic};
 use retake_engine::Core;
 use retake_x86::Bus;
 
-use super::board::Board;
+use super::Board;
 use super::catalog::HOST_BRIDGE;
 use super::layout::{MIB, OPTION_ROMS};
 use super::pci_host::{ADDRESS_WRITABLE, CONFIG_ADDRESS, CONFIG_DATA, CONFIG_DATA_END};
@@ -22,10 +22,10 @@ impl Board {
     fn read(&mut self, core: &mut Core, now: Time, space: Space, address: u64, size: u8) -> u64 {
         let port = u16::try_from(address).ok().filter(|_| space == Space::Port);
         let value = match (port, self.routes.find(space, address)) {
-            (Some(CONFIG_ADDRESS), _) if size == 4 => self.latches.pci_address.into(),
-            (Some(port @ CONFIG_DATA..CONFIG_DATA_END), _) => self.read_config(port, size).into(),
-            (Some(port), _) if size == 1 && Pics::decodes(port) => self.interrupts.pics.read(port).into(),
-            (_, Some(route)) if size == 1 || !route.window.byte_wide && size.is_power_of_two() => {
+            (Some(CONFIG_ADDRESS), _) if size == 4 => self.platform.latches.pci_address.into(),
+            (Some(port @ CONFIG_DATA..CONFIG_DATA_END), _) => self.read_config_data(port, size).into(),
+            (Some(port), _) if size == 1 && Pics::decodes(port) => self.platform.interrupts.pics.read(port).into(),
+            (_, Some(route)) if route.takes(size) => {
                 self.call(route.slot, core, now, |device, context| device.read(context, route.address(address), size))
             }
             _ if size == 1 => u64::MAX,
@@ -36,14 +36,20 @@ impl Board {
         value & all_ones(size)
     }
 
-    pub fn write(&mut self, core: &mut Core, now: Time, space: Space, address: u64, size: u8, value: u64) {
+    pub(super) fn write(&mut self, core: &mut Core, now: Time, space: Space, address: u64, size: u8, value: u64) {
         let port = u16::try_from(address).ok().filter(|_| space == Space::Port);
         let value = value & all_ones(size);
         match (port, self.routes.find(space, address)) {
-            (Some(CONFIG_ADDRESS), _) if size == 4 => self.latches.pci_address = value as u32 & ADDRESS_WRITABLE,
-            (Some(port @ CONFIG_DATA..CONFIG_DATA_END), _) => self.write_config(core, now, port, size, value as u32),
-            (Some(port), _) if size == 1 && Pics::decodes(port) => self.interrupts.pics.write(port, value as u8),
-            (_, Some(route)) if size == 1 || !route.window.byte_wide && size.is_power_of_two() => {
+            (Some(CONFIG_ADDRESS), _) if size == 4 => {
+                self.platform.latches.pci_address = value as u32 & ADDRESS_WRITABLE
+            }
+            (Some(port @ CONFIG_DATA..CONFIG_DATA_END), _) => {
+                self.write_config_data(core, now, port, size, value as u32)
+            }
+            (Some(port), _) if size == 1 && Pics::decodes(port) => {
+                self.platform.interrupts.pics.write(port, value as u8)
+            }
+            (_, Some(route)) if route.takes(size) => {
                 let address = route.address(address);
                 self.call(route.slot, core, now, |device, context| device.write(context, address, size, value));
             }
@@ -94,7 +100,7 @@ impl Bus for CpuBus<'_> {
 
     fn read_memory(&mut self, memory: &mut Core, elapsed: u64, address: u64, bytes: usize) -> u64 {
         let now = self.clock.time_after(elapsed);
-        let interrupts = &self.board.interrupts;
+        let interrupts = &self.board.platform.interrupts;
         let apic = &interrupts.bus.apics[self.cpu];
         let register = match (apic.decode(address), io_apic_offset(address)) {
             (Some(offset), _) => apic.read(now, offset),
@@ -107,19 +113,19 @@ impl Bus for CpuBus<'_> {
     fn write_memory(&mut self, memory: &mut Core, elapsed: u64, address: u64, bytes: usize, value: u64) {
         let now = self.clock.time_after(elapsed);
         let register = (value & all_ones(bytes as u8)) as u32;
-        match (self.board.interrupts.bus.apics[self.cpu].decode(address), io_apic_offset(address)) {
-            (Some(offset), _) => self.board.interrupts.write_local_apic(self.cpu, now, offset, register),
-            (_, Some(offset)) => self.board.interrupts.write_io_apic(offset, register),
+        match (self.board.platform.interrupts.bus.apics[self.cpu].decode(address), io_apic_offset(address)) {
+            (Some(offset), _) => self.board.platform.interrupts.write_local_apic(self.cpu, now, offset, register),
+            (_, Some(offset)) => self.board.platform.interrupts.write_io_apic(offset, register),
             _ => self.board.write(memory, now, Space::Memory, address, bytes as u8, value),
         }
     }
 
     fn interrupt_pending(&self) -> bool {
-        self.board.interrupts.pending(self.cpu)
+        self.board.platform.interrupts.pending(self.cpu)
     }
 
     fn acknowledge_interrupt(&mut self) -> u8 {
-        self.board.interrupts.acknowledge(self.cpu)
+        self.board.platform.interrupts.acknowledge(self.cpu)
     }
 
     fn timestamp(&mut self, elapsed: u64) -> u64 {
@@ -131,27 +137,27 @@ impl Bus for CpuBus<'_> {
     }
 
     fn apic_base(&self) -> u64 {
-        self.board.interrupts.bus.apics[self.cpu].base_msr()
+        self.board.platform.interrupts.bus.apics[self.cpu].base_msr()
     }
 
     fn set_apic_base(&mut self, value: u64) -> bool {
-        self.board.interrupts.bus.apics[self.cpu].set_base_msr(value)
+        self.board.platform.interrupts.bus.apics[self.cpu].set_base_msr(value)
     }
 
     fn task_priority(&self) -> u8 {
-        self.board.interrupts.bus.apics[self.cpu].task_priority() >> 4
+        self.board.platform.interrupts.bus.apics[self.cpu].task_priority() >> 4
     }
 
     fn set_task_priority(&mut self, priority: u8) {
-        self.board.interrupts.bus.apics[self.cpu].set_task_priority(priority << 4);
+        self.board.platform.interrupts.bus.apics[self.cpu].set_task_priority(priority << 4);
     }
 
     fn tsc_deadline(&self) -> Option<u64> {
-        self.board.interrupts.bus.apics[self.cpu].tsc_deadline().map(|time| TSC.ticks(time))
+        self.board.platform.interrupts.bus.apics[self.cpu].tsc_deadline().map(|time| TSC.ticks(time))
     }
 
     fn set_tsc_deadline(&mut self, _: u64, deadline: Option<u64>) {
-        self.board.interrupts.bus.apics[self.cpu].set_tsc_deadline(deadline.map(|ticks| TSC.span(ticks)));
+        self.board.platform.interrupts.bus.apics[self.cpu].set_tsc_deadline(deadline.map(|ticks| TSC.span(ticks)));
     }
 
     fn stubs_armed(&self) -> bool {
@@ -160,7 +166,7 @@ impl Bus for CpuBus<'_> {
 
     fn report_float_error(&mut self) {
         for level in [true, false] {
-            self.board.interrupts.set_irq(FLOAT_ERROR_IRQ, level);
+            self.board.platform.interrupts.set_irq(FLOAT_ERROR_IRQ, level);
         }
     }
 

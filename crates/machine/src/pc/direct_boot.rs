@@ -47,7 +47,6 @@ impl Pc {
         self.write_bios_data();
         self.load(kernel);
         self.seed_kernel();
-        self.board.latches.kernel_unstarted = true;
         self.enter(kernel);
     }
 
@@ -73,7 +72,7 @@ impl Pc {
             (local_apic::LVT_LINT1, Delivery::Nmi.bits()),
         ];
         for (register, value) in virtual_wire {
-            self.board.interrupts.write_local_apic(0, self.clock.time, register, value);
+            self.board.platform.interrupts.write_local_apic(0, self.clock.time, register, value);
         }
     }
 
@@ -116,7 +115,7 @@ impl Pc {
         core.write_ram(BDA_SERIAL_PORTS, &serial_ports.flat_map(|(base, _)| base.to_le_bytes()).collect::<Vec<_>>());
         core.write_ram(BDA_EBDA_SEGMENT, &((EBDA >> 4) as u16).to_le_bytes());
         core.write_ram(BDA_BASE_MEMORY_KIB, &((EBDA >> 10) as u16).to_le_bytes());
-        let tables = acpi::Tables::new(&self.description, &self.board.layout, &self.board.slots);
+        let tables = acpi::Tables::new(&self.description, &self.board.platform.layout, &self.board.slots);
         let (rsdp, tables) = tables.placed_at(ACPI_TABLES as u32);
         core.write_ram(ACPI_TABLES, &tables);
         core.write_ram(RSDP, &rsdp);
@@ -126,7 +125,7 @@ impl Pc {
     }
 
     fn load(&mut self, kernel: &Kernel) {
-        let (layout, images, core) = (&self.board.layout, &self.images, &mut self.engine.core);
+        let (layout, images, core) = (&self.board.platform.layout, &self.images, &mut self.engine.core);
         let mut e820 = vec![
             E820::Ram.entry(0, EBDA),
             E820::Reserved.entry(EBDA, 1 << 10),

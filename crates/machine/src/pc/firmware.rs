@@ -7,7 +7,7 @@ use retake_devices::rtc::Rtc;
 use retake_devices::uart;
 use retake_engine::Core;
 
-use super::board::Board;
+use super::Board;
 use super::layout::{E820, Layout, MIB};
 use super::{acpi, catalog, storage};
 use crate::slot::Slot;
@@ -60,7 +60,7 @@ pub fn boot_devices(order: &str) -> Result<[u8; 3], Error> {
 }
 
 pub fn fill_cmos(board: &mut Board, core: &mut Core, now: Time, description: &Description, boot_order: &str) {
-    let Layout { low, high, .. } = board.layout;
+    let Layout { low, high, .. } = board.platform.layout;
     let word = |value: u64| (value.min(0xffff) as u16).to_le_bytes();
     let [first, second, third] = boot_devices(boot_order).unwrap_or_default();
     board.with(0, core, now, |rtc: &mut Rtc, _| {

@@ -3,6 +3,8 @@
 //! The machine's pages are RAM, then the firmware, then each device's own memory. RAM that does not fit below the PCI
 //! hole continues at 4 GiB.
 
+use retake_devices::chipset::HostBridge;
+use retake_devices::pci::ConfigSpace;
 use retake_engine::Region;
 
 pub const MIB: u64 = 1 << 20;
@@ -74,4 +76,23 @@ impl Layout {
     pub fn high_e820(&self) -> Option<Vec<u8>> {
         (self.high != 0).then(|| E820::Ram.entry(FOUR_GIB, self.high))
     }
+}
+
+/// Where RAM and the firmware appear.
+pub fn memory_map(layout: &Layout, host_bridge: &ConfigSpace) -> Vec<Region> {
+    let mut regions = layout.fixed_regions();
+    for shadow in HostBridge::shadows(host_bridge) {
+        let offset = if shadow.reads_ram { Some(shadow.base as usize) } else { layout.firmware_alias(shadow.base) };
+        let Some(ram_offset) = offset else { continue };
+        let writable = shadow.reads_ram && shadow.writes_ram;
+        let continues = |last: &Region| {
+            (last.start + last.length, last.ram_offset + last.length as usize, last.writable)
+                == (shadow.base, ram_offset, writable)
+        };
+        match regions.last_mut() {
+            Some(last) if continues(last) => last.length += shadow.length,
+            _ => regions.push(Region { start: shadow.base, length: shadow.length, ram_offset, writable }),
+        }
+    }
+    regions
 }

@@ -3,7 +3,8 @@
 use retake_x86::Model;
 
 use super::layout::{Layout, MIB};
-use crate::{BootImages, Error, PAGE_SIZE};
+use crate::kernel::{field, is_bzimage};
+use crate::{Architecture, BootImages, Error, PAGE_SIZE};
 
 /// Offsets in the image's first sectors, and in `boot_params`.
 const SETUP_SECTS: usize = 0x1f1;
@@ -60,14 +61,9 @@ pub struct Surroundings {
     pub has_vga: bool,
 }
 
-fn field(image: &[u8], offset: usize, size: usize) -> u64 {
-    image.iter().skip(offset).take(size).rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
-}
-
 fn what_else(image: &[u8]) -> &'static str {
-    const ARM64_MAGIC: usize = 0x38;
-    if image.get(ARM64_MAGIC..).is_some_and(|rest| rest.starts_with(b"ARM\x64")) {
-        "the kernel is for AArch64, and this machine is an x86 PC"
+    if Architecture::of_kernel(image) == Some(Architecture::Aarch64) {
+        "the kernel is for AArch64, and this machine is an x86 PC; we have system-aarch64 for it, beside system-x86_64 and system-i386"
     } else if image.starts_with(b"\x7fELF") {
         "the kernel is an ELF file, not a bzImage; pass the vmlinuz, or arch/x86/boot/bzImage"
     } else {
@@ -79,7 +75,7 @@ impl Kernel {
     pub fn new(images: &BootImages, layout: &Layout, model: Model) -> Result<Kernel, Error> {
         let image = &images.kernel;
         let refuse = |message: &str| Err(Error::Kernel(message.into()));
-        if !image.get(HEADER_MAGIC..).is_some_and(|rest| rest.starts_with(b"HdrS")) {
+        if !is_bzimage(image) {
             return refuse(what_else(image));
         }
         let version = field(image, VERSION, 2);

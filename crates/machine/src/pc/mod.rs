@@ -1,109 +1,204 @@
 //! The i440FX and PIIX3 PC.
 
 mod acpi;
-mod board;
 mod bus;
 mod catalog;
 mod direct_boot;
 mod dsdt;
 mod firmware;
-mod inputs;
 mod interrupts;
 mod layout;
 mod linux;
 mod pci_host;
-mod routes;
-mod run;
-mod save;
 mod storage;
 
-use std::sync::Arc;
+use retake_devices::Signal;
+use retake_devices::chipset::IsaBridge;
+use retake_engine::{OutOfMemory, Region};
+use retake_x86::{Call, Cpu, Engine, Model, Stop};
+use serde::{Deserialize, Serialize};
 
-use retake_x86::{Cpu, Engine, Model};
-
-use self::board::Board;
+use self::bus::CpuBus;
+use self::catalog::{HOST_BRIDGE, ISA_BRIDGE, PIT, RTC};
+use self::interrupts::{CpuEvent, Interrupts};
 use self::layout::Layout;
 use self::linux::Kernel;
-use crate::clock::Clock;
-use crate::drive::Drives;
-use crate::schedule::{ProcessorSet, Schedule};
-use crate::{Architecture, BootImages, Description, Error, Step, Tier};
+use self::pci_host::pirq;
+use crate::slot::Slot;
+use crate::state::Part;
+use crate::system::{Platform, Ran, System};
+use crate::{Architecture, BootImages, Description, Error, SavedState, Tier, Time};
 
 const MAX_PROCESSORS: u32 = 16;
 const MAX_MEMORY_MIB: u32 = 60 << 10;
 
-pub struct Pc {
-    pub description: Description,
-    pub images: Arc<BootImages>,
-    pub clock: Clock,
-    pub schedule: Schedule,
-    pub cpus: Vec<Cpu>,
-    pub engine: Engine,
-    pub board: Board,
-    /// The position at which a breakpoint has been reported already.
-    pub passed_breakpoint: Option<Step>,
-    pub last_processor: usize,
-    /// The position that its step led to.
-    pub last_processor_step: Option<Step>,
-    /// As of the end of the last step.
-    runnable: ProcessorSet,
-    model: Model,
-    kernel: Option<Kernel>,
+pub type Pc = System<Chipset>;
+type Board = crate::board::Board<Chipset>;
+
+/// The board's own registers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Latches {
+    pci_address: u32,
+    /// The levels of the ISA interrupt lines.
+    irqs: u16,
+    legacy_replacement: bool,
 }
 
-impl Pc {
-    /// A machine with its chips reset, and nothing in its memory.
-    pub fn new(description: Description, images: Arc<BootImages>) -> Result<Pc, Error> {
-        let model = check(&description)?;
-        let layout = Layout::new(description.memory_mib, firmware::size(&images)?);
-        let kernel = (!images.kernel.is_empty()).then(|| Kernel::new(&images, &layout, model)).transpose()?;
-        let board = Board::new(catalog::devices(&description, &images, &layout)?, layout, description.processors);
-        let engine =
-            Engine::new(board.memory_size(), Tier::Jit).map_err(|_| Error::HostMemory(description.memory_mib))?;
-        let mut pc = Pc {
-            clock: Clock::new(description.step_cost),
-            schedule: Schedule::new(description.schedule_seed),
-            cpus: Vec::new(),
-            passed_breakpoint: None,
-            last_processor: 0,
-            last_processor_step: None,
-            runnable: 0,
-            description,
-            images,
-            engine,
-            board,
-            model,
-            kernel,
-        };
-        pc.board.shared.drives = Drives::new(&pc.description.drives);
-        pc.reset_chips();
-        pc.settle();
-        Ok(pc)
+pub struct Chipset {
+    layout: Layout,
+    model: Model,
+    kernel: Option<Kernel>,
+    pub interrupts: Interrupts,
+    latches: Latches,
+    /// What the current step has done to the A20 gate.
+    a20: Option<bool>,
+}
+
+impl Platform for Chipset {
+    type Cpu = Cpu;
+    type Call = Call;
+    type Engine = Engine;
+
+    fn build(description: &Description, images: &BootImages) -> Result<Board, Error> {
+        let model = check(description)?;
+        if !images.device_tree.is_empty() {
+            return Err(Error::Description("a PC takes no device tree".into()));
+        }
+        let layout = Layout::new(description.memory_mib, firmware::size(images)?);
+        let kernel = (!images.kernel.is_empty()).then(|| Kernel::new(images, &layout, model)).transpose()?;
+        let (interrupts, latches, a20) = Default::default();
+        let chipset = Chipset { layout, model, kernel, interrupts, latches, a20 };
+        Ok(Board::new(chipset, catalog::devices(description, images, &layout)?))
     }
 
-    pub fn power_on(&mut self) {
-        self.engine.core.write_ram(self.board.layout.firmware_offset(), &self.images.firmware);
-        self.boot(self.description.boot_once.clone());
-        self.settle();
+    fn engine(memory_size: usize) -> Result<Engine, OutOfMemory> {
+        Engine::new(memory_size, Tier::Jit)
     }
 
-    /// RAM, the real-time clock and bytes on their way to a serial port outlast a reset.
-    fn reset(&mut self) {
-        self.reset_chips();
-        self.boot(None);
+    fn memory_map(&self, slots: &[Slot]) -> Vec<Region> {
+        layout::memory_map(&self.layout, &slots[HOST_BRIDGE].wiring.config)
     }
 
-    fn reset_chips(&mut self) {
-        let processors = self.description.processors as u8;
-        self.cpus = (0..processors).map(|index| Cpu::new(self.model, index, processors)).collect();
-        self.board.reset(&mut self.engine.core, self.clock.time);
+    fn reset(&mut self, processors: usize) -> Vec<Cpu> {
+        (self.interrupts, self.latches, self.a20) = (Interrupts::new(processors), Latches::default(), None);
+        (0..processors).map(|index| Cpu::new(self.model, index as u8, processors as u8)).collect()
     }
 
-    fn boot(&mut self, boot_once: Option<String>) {
-        let boot_order = boot_once.as_ref().unwrap_or(&self.description.boot_order);
-        firmware::fill_cmos(&mut self.board, &mut self.engine.core, self.clock.time, &self.description, boot_order);
-        if let Some(kernel) = self.kernel {
-            self.boot_directly(&kernel);
+    fn boot(pc: &mut Pc, at_power_on: bool) {
+        if at_power_on {
+            pc.engine.core.write_ram(pc.board.platform.layout.firmware_offset(), &pc.images.firmware);
+        }
+        let boot_once = pc.description.boot_once.as_ref().filter(|_| at_power_on);
+        let boot_order = boot_once.unwrap_or(&pc.description.boot_order);
+        firmware::fill_cmos(&mut pc.board, &mut pc.engine.core, pc.clock.time, &pc.description, boot_order);
+        if let Some(kernel) = pc.board.platform.kernel {
+            pc.boot_directly(&kernel);
+        }
+    }
+
+    fn seed_kernel(pc: &mut Pc) {
+        pc.seed_kernel();
+    }
+
+    #[inline]
+    fn run(pc: &mut Pc, cpu: usize, budget: u64, skip_breakpoint: bool) -> Ran {
+        let mut bus = CpuBus { board: &mut pc.board, clock: &pc.clock, cpu, stall: Time::ZERO };
+        let (steps, stop) = retake_x86::run(&mut pc.cpus[cpu], &mut pc.engine, &mut bus, budget, skip_breakpoint);
+        bus.board.requests.reset |= steps > 0 && stop == Stop::Shutdown;
+        Ran { steps, stall: bus.stall, paused: stop == Stop::Pause, at_breakpoint: stop == Stop::Breakpoint }
+    }
+
+    #[inline]
+    fn is_runnable(&self, index: usize, cpu: &Cpu) -> bool {
+        !cpu.is_halted() || cpu.can_wake(self.interrupts.pending(index))
+    }
+
+    #[inline]
+    fn finish_step(&mut self, cpus: &mut [Cpu]) {
+        if !self.interrupts.bus.events.is_empty() {
+            self.deliver_cpu_events(cpus);
+        }
+        if let Some(enabled) = self.a20.take() {
+            cpus.iter_mut().for_each(|cpu| cpu.set_a20(enabled));
+        }
+    }
+
+    #[inline]
+    fn deadline(&self) -> Time {
+        self.interrupts.bus.apics.iter().map(|apic| apic.deadline()).fold(Time::NEVER, Time::min)
+    }
+
+    #[inline]
+    fn fire_timers(&mut self, now: Time) {
+        for apic in self.interrupts.bus.apics.iter_mut().filter(|apic| apic.deadline().is_due(now)) {
+            apic.on_timer(now);
+        }
+    }
+
+    fn update_irqs(&mut self, slots: &[Slot]) {
+        let pci_routes = IsaBridge::pci_routes(&slots[ISA_BRIDGE].wiring.config);
+        let mut irqs = 0;
+        for (index, slot) in slots.iter().enumerate() {
+            if !(self.latches.legacy_replacement && matches!(index, PIT | RTC)) {
+                irqs |= slot.wiring.irqs;
+            }
+            if let Some(pirq) = slot.pci.as_ref().filter(|_| slot.asserts_pci_irq()).and_then(pirq) {
+                irqs |= pci_routes[usize::from(pirq)].map_or(0, |irq| 1 << irq);
+            }
+        }
+        let changed = std::mem::replace(&mut self.latches.irqs, irqs) ^ irqs;
+        for irq in (0..16).filter(|irq| changed >> irq & 1 != 0) {
+            self.interrupts.set_irq(irq, irqs >> irq & 1 != 0);
+        }
+    }
+
+    fn signal(&mut self, signal: Signal) {
+        match signal {
+            Signal::A20(enabled) => self.a20 = Some(enabled),
+            Signal::LegacyReplacement(on) => self.latches.legacy_replacement = on,
+            Signal::IoApicPin { pin, level } => self.interrupts.set_pin(pin, level),
+            Signal::Reset | Signal::PowerOff => {}
+        }
+    }
+
+    fn visit_parts(&self, visit: &mut dyn FnMut(&str, &dyn Part)) {
+        visit("board", &self.latches);
+        visit("pic", &self.interrupts.pics);
+        visit("ioapic", &self.interrupts.io_apic);
+        for (index, apic) in self.interrupts.bus.apics.iter().enumerate() {
+            visit(&format!("apic{index}"), apic);
+        }
+    }
+
+    fn restore(&mut self, state: &SavedState) -> Result<(), Error> {
+        let Interrupts { pics, io_apic, bus } = &mut self.interrupts;
+        let apics = (0..bus.apics.len()).map(|index| state.part(&format!("apic{index}"))).collect::<Result<_, _>>()?;
+        (self.latches, *pics, *io_apic, bus.apics) =
+            (state.part("board")?, state.part("pic")?, state.part("ioapic")?, apics);
+        Ok(())
+    }
+
+    fn validate(cpu: &Cpu) -> Result<(), String> {
+        cpu.validate().map_err(|reason| reason.to_string())
+    }
+
+    fn written(pc: &Pc, processor: usize, name: &str, value: u128) -> Result<Cpu, String> {
+        crate::x86::written(pc, processor, name, value)
+    }
+}
+
+impl Chipset {
+    fn deliver_cpu_events(&mut self, cpus: &mut [Cpu]) {
+        let bus = &mut self.interrupts.bus;
+        for (index, event) in bus.events.drain(..) {
+            match event {
+                CpuEvent::Nmi => cpus[index].raise_nmi(),
+                CpuEvent::StartUp(vector) => cpus[index].start_up(vector),
+                CpuEvent::Init => {
+                    cpus[index].init();
+                    bus.apics[index].init();
+                }
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use retake_engine::Core;
 
-use super::board::Board;
+use super::Board;
 use crate::Time;
 use crate::slot::PciFunction;
 
@@ -20,32 +20,20 @@ pub fn pirq(function: &PciFunction) -> Option<u8> {
 }
 
 impl Board {
-    /// The slot, and the offset and size within its configuration space, of an access to the data port.
-    fn selected(&self, port: u16, size: u8) -> Option<(usize, u8, u8)> {
-        let address = self.latches.pci_address;
-        let selected = |function: &PciFunction| address >> 8 == ENABLED_ON_BUS_0 << 8 | u32::from(function.address);
-        let slot = self.slots.iter().position(|slot| slot.pci.as_ref().is_some_and(selected))?;
-        let byte = (port - CONFIG_DATA) as u8;
-        Some((slot, address as u8 & !3 | byte, size.min(4 - byte)))
+    /// The function, and the offset and size within its configuration space, of an access to the data port.
+    fn selected(&self, port: u16, size: u8) -> Option<(u8, (u8, u8))> {
+        let (address, byte) = (self.platform.latches.pci_address, (port - CONFIG_DATA) as u8);
+        (address >> 16 == ENABLED_ON_BUS_0)
+            .then(|| ((address >> 8) as u8, (address as u8 & !3 | byte, size.min(4 - byte))))
     }
 
-    pub fn read_config(&self, port: u16, size: u8) -> u32 {
-        let selected = self.selected(port, size);
-        selected.map_or(u32::MAX, |(slot, offset, size)| self.slots[slot].wiring.config.get(offset, size))
+    pub(super) fn read_config_data(&self, port: u16, size: u8) -> u32 {
+        self.selected(port, size).map_or(u32::MAX, |(function, register)| self.read_config(function, register))
     }
 
-    pub fn write_config(&mut self, core: &mut Core, now: Time, port: u16, size: u8, value: u32) {
-        if let Some((slot, offset, size)) = self.selected(port, size) {
-            self.write_config_of(slot, core, now, (offset, size), value);
+    pub(super) fn write_config_data(&mut self, core: &mut Core, now: Time, port: u16, size: u8, value: u32) {
+        if let Some((function, register)) = self.selected(port, size) {
+            self.write_config(core, now, function, register, value);
         }
-    }
-
-    pub fn write_config_of(&mut self, index: usize, core: &mut Core, now: Time, (offset, size): (u8, u8), value: u32) {
-        let slot = &mut self.slots[index];
-        let Some(function) = &slot.pci else { return };
-        slot.wiring.config.write(&function.identity, offset, size, value);
-        self.call(index, core, now, |device, context| device.config_written(context, offset));
-        self.rebuild_caches(core);
-        self.update_irqs();
     }
 }

@@ -1,16 +1,14 @@
 //! The PC's disk controllers, and what its firmware is told about their drives.
 
-use retake_devices::disk::{Geometry, Medium};
+use retake_devices::disk::Geometry;
 use retake_devices::floppy::{Floppy, Format};
 use retake_devices::ide::{Ide, IdeDrive};
 use retake_devices::rtc::Rtc;
-use retake_devices::virtio::{VirtioBlock, VirtioPci};
 
-use super::Pc;
-use super::catalog::{PIIX, Slots};
-use crate::drive::MAX_DRIVES;
+use super::catalog::PIIX;
+use crate::catalog::{Slots, refuse, virtio_name};
 use crate::slot::Slot;
-use crate::{Attachment, Description, DriveDescription, Error};
+use crate::{Attachment, Description, Error};
 
 const CMOS_FLOPPY_TYPES: usize = 0x10;
 const CMOS_DISK_TYPES: usize = 0x12;
@@ -20,29 +18,19 @@ const CMOS_DISK_TRANSLATIONS: usize = 0x39;
 const USER_DEFINED_DISK: u8 = 47;
 const TRANSLATION_LBA: u8 = 1;
 const MAX_BIOS_CYLINDERS: u16 = 1024;
-const MAX_TEXT_BYTES: usize = 127;
 
 pub fn plug(slots: &mut Slots, description: &Description) -> Result<(), Error> {
-    if description.drives.len() > MAX_DRIVES {
-        return Err(Error::Description(format!("a machine has at most {MAX_DRIVES} drives")));
-    }
     let (mut ide, mut floppies) = (<[Option<IdeDrive>; 4]>::default(), [None; 2]);
     for (number, drive) in (0..).zip(&description.drives) {
-        let refuse = |reason: &str| Error::Description(format!("the drive {:?} {reason}", drive.name));
-        check(drive).map_err(refuse)?;
         let serial = if drive.serial.is_empty() { format!("RT{:05}", number + 1) } else { drive.serial.clone() };
         let placed = match drive.attachment {
             Attachment::IdeDisk(place) => take_place(&mut ide, place, IdeDrive::hard_disk(number, &serial)),
             Attachment::IdeCd(place) => take_place(&mut ide, place, IdeDrive::cd(number, &serial)),
             Attachment::Floppy(place) => take_place(&mut floppies, place, number),
-            Attachment::Virtio => {
-                let device = VirtioBlock::new(number, drive.medium.unwrap_or_default(), &drive.serial);
-                slots.plug_pci(&virtio_name(number), None, VirtioPci::new(device))?;
-                true
-            }
+            Attachment::Virtio | Attachment::VirtioMmio => true,
         };
         if !placed {
-            return Err(refuse("is in a place that is taken, or that a PC lacks"));
+            return Err(refuse(drive, "is in a place that is taken, or that a PC lacks"));
         }
     }
     if floppies != [None; 2] {
@@ -51,33 +39,8 @@ pub fn plug(slots: &mut Slots, description: &Description) -> Result<(), Error> {
     slots.plug_pci("ide", Some((PIIX, 1)), Ide::new(ide))
 }
 
-fn virtio_name(drive: u8) -> String {
-    format!("virtio-blk{drive}")
-}
-
 fn take_place<T>(places: &mut [Option<T>], place: u8, drive: T) -> bool {
     places.get_mut(usize::from(place)).is_some_and(|place| place.replace(drive).is_none())
-}
-
-fn check(drive: &DriveDescription) -> Result<(), &'static str> {
-    let is_plain = |text: &String| text.len() <= MAX_TEXT_BYTES && !text.contains(char::is_control);
-    match drive.medium {
-        _ if ![&drive.name, &drive.serial].into_iter().all(is_plain) => Err("has an unusable name or serial number"),
-        None if !drive.attachment.is_removable() => Err("needs an image"),
-        Some(medium) => drive.attachment.check(medium),
-        None => Ok(()),
-    }
-}
-
-impl Attachment {
-    /// Whether such a drive takes `medium`. The reason follows the drive's name.
-    pub fn check(self, medium: Medium) -> Result<(), &'static str> {
-        match self {
-            Attachment::Floppy(_) if medium.sectors > Format::MAX_SECTORS => Err("takes no image larger than 2880 KiB"),
-            _ if medium.sectors > Medium::MAX_SECTORS => Err("takes no image of 128 PiB or more"),
-            _ => Ok(()),
-        }
-    }
 }
 
 /// The number of floppy drives.
@@ -109,7 +72,7 @@ pub fn fill_cmos(rtc: &mut Rtc, description: &Description) {
                     disk_types |= 0xf0 >> (4 * place);
                 }
             }
-            Attachment::IdeCd(_) | Attachment::Virtio => {}
+            Attachment::IdeCd(_) | Attachment::Virtio | Attachment::VirtioMmio => {}
         }
     }
     rtc.set_ram(CMOS_FLOPPY_TYPES, &[floppy_types]);
@@ -124,7 +87,7 @@ pub fn boot_order(description: &Description, slots: &[Slot]) -> Option<(String, 
             Some(format!("/pci@i0cf8/ide@{PIIX},1/drive@{}/disk@{}", place / 2, place % 2))
         }
         Attachment::Floppy(place) => Some(format!("/pci@i0cf8/isa@{PIIX}/fdc@03f0/floppy@{place}")),
-        Attachment::Virtio => {
+        Attachment::Virtio | Attachment::VirtioMmio => {
             let function = slots.iter().find(|slot| slot.name == virtio_name(number))?.pci.as_ref()?;
             Some(format!("/pci@i0cf8/scsi@{:x}/disk@0,0", function.address / 8))
         }
@@ -135,19 +98,4 @@ pub fn boot_order(description: &Description, slots: &[Slot]) -> Option<(String, 
     paths.sort();
     let lines: Vec<_> = paths.into_iter().map(|(_, path)| path).collect();
     (!lines.is_empty()).then(|| ("bootorder".into(), format!("{}\0", lines.join("\n")).into_bytes()))
-}
-
-impl Pc {
-    pub(super) fn change_medium(&mut self, drive: u8, medium: Option<Medium>) {
-        if self.description.drives.get(usize::from(drive)).is_some_and(|drive| drive.attachment.is_removable()) {
-            self.board.shared.drives.touch(drive).change_medium(medium);
-            self.tell(0, |ide: &mut Ide, context| ide.medium_changed(context, drive));
-            self.tell(0, |floppy: &mut Floppy, context| floppy.medium_changed(context, drive));
-        }
-    }
-
-    /// Whether a CD drive's tray is locked, and whether it is open.
-    pub fn tray(&self, drive: u8) -> Option<(bool, bool)> {
-        self.board.find::<Ide>(0)?.1.tray(drive)
-    }
 }

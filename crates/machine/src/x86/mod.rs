@@ -4,6 +4,7 @@ mod instructions;
 mod registers;
 mod text;
 
+use retake_engine::Core;
 use retake_x86::Cpu;
 use retake_x86::state::{SegmentName, attributes, cr0, rflags};
 
@@ -25,6 +26,22 @@ pub fn place(cpu: &Cpu) -> Place {
         privilege: system.cpl,
         address_space: if system.cr0 & cr0::PG != 0 { system.cr3 & !CR3_FLAGS } else { 0 },
     }
+}
+
+pub fn translate(cpu: &Cpu, memory: &Core, address: u64) -> Option<u64> {
+    cpu.translate(memory, address)
+}
+
+pub fn translate_in(cpu: &Cpu, memory: &Core, root: u64, address: u64) -> Option<u64> {
+    cpu.translate_in(memory, root, address)
+}
+
+pub fn has_flat_pc(cpu: &Cpu) -> bool {
+    cpu.pc() == cpu.registers.rip
+}
+
+pub fn is_halted(cpu: &Cpu) -> bool {
+    cpu.is_halted()
 }
 
 /// A handler returns with RF set to an instruction that it broke into.

@@ -5,21 +5,14 @@ use retake_x86::Cpu;
 use retake_x86::state::SegmentName::{self, Cs, Ds, Es, Fs, Gs, Ss};
 
 use crate::pc::Pc;
+use crate::registers::{self, fields};
 use crate::{Architecture, Register};
 
-/// Registers that differ only by an index.
-pub(super) struct Group {
-    pub feature: &'static str,
-    /// On a 64-bit machine, and on a 32-bit one.
-    names: [&'static str; 2],
-    bits: u32,
-    pub gdb_type: &'static str,
-    get: fn(&Cpu, usize) -> u128,
-    set: fn(&mut Cpu, usize, u128),
-}
+/// It has names on a 64-bit machine, and on a 32-bit one.
+type Group = registers::Group<Cpu, [&'static str; 2]>;
 
-pub(super) const CORE: &str = "org.gnu.gdb.i386.core";
-pub(super) const SSE: &str = "org.gnu.gdb.i386.sse";
+const CORE: &str = "org.gnu.gdb.i386.core";
+const SSE: &str = "org.gnu.gdb.i386.sse";
 const SEGMENTS: &str = "org.gnu.gdb.i386.segments";
 const SYSTEM: &str = "retake.x86.system";
 
@@ -30,20 +23,6 @@ const GENERAL_64: [usize; 6] = [0, 3, 1, 2, 6, 7];
 const SELECTORS: [SegmentName; 6] = [Cs, Ss, Ds, Es, Fs, Gs];
 /// It lives in the local APIC.
 const TASK_PRIORITY: &str = "cr8";
-
-/// A group whose registers are fields of the processor.
-macro_rules! fields {
-    ($feature:expr, $names:expr, $bits:expr, $type:expr, |$cpu:ident, $index:pat_param| $field:expr) => {
-        Group {
-            feature: $feature,
-            names: $names,
-            bits: $bits,
-            gdb_type: $type,
-            get: |$cpu, $index| $field.into(),
-            set: |$cpu, $index, value| $field = value as _,
-        }
-    };
-}
 
 /// A word of the x87, which has methods in place of a field.
 macro_rules! x87_word {
@@ -122,8 +101,8 @@ pub fn registers(architecture: Architecture) -> Vec<Register> {
 pub fn read(pc: &Pc, processor: usize, register: &Register) -> u128 {
     let (group, index) = register.key;
     match register.name {
-        TASK_PRIORITY => (pc.board.interrupts.bus.apics[processor].task_priority() >> 4).into(),
-        _ => (GROUPS[group].get)(&pc.cpus[processor], index) & u128::MAX >> (128 - register.bits),
+        TASK_PRIORITY => (pc.board.platform.interrupts.bus.apics[processor].task_priority() >> 4).into(),
+        _ => register.truncate((GROUPS[group].get)(&pc.cpus[processor], index)),
     }
 }
 
@@ -157,7 +136,7 @@ pub fn written(pc: &Pc, processor: usize, name: &str, value: u128) -> Result<Cpu
     if name == TASK_PRIORITY {
         return Err("CR8 can only be read".into());
     }
-    (GROUPS[group].set)(&mut cpu, index, value & u128::MAX >> (128 - register.bits));
+    (GROUPS[group].set)(&mut cpu, index, register.truncate(value));
     for name in SegmentName::ALL {
         if cpu.system.segment(name).selector != before.system.segment(name).selector {
             cpu.reload_segment(&pc.engine.core, name).ok_or("that selector names no segment")?;

@@ -4,70 +4,40 @@ use retake_x86::Cpu;
 use retake_x86::state::{Segment, SegmentName};
 
 use super::code_bits;
-use super::registers::{GROUPS, SSE};
-use crate::{Architecture, Machine, Register};
+use super::registers::{GROUPS, registers};
+use crate::inspect::rows;
+use crate::pc::Pc;
+use crate::target_description::{self, Types};
+use crate::{Architecture, Register};
 
-/// The names of each register's bits from bit 0 on, with `-` for one that has none.
-const FLAG_TYPES: [(&str, &str); 5] = [
-    ("eflags_bits", "CF - PF - AF - ZF SF TF IF DF OF - - NT - RF VM AC VIF VIP ID"),
-    ("mxcsr_bits", "IE DE ZE OE UE PE DAZ IM DM ZM OM UM PM - - FZ"),
-    ("cr0_bits", "PE MP EM TS ET NE - - - - - - - - - - WP - AM - - - - - - - - - - NW CD PG"),
-    ("cr4_bits", "VME PVI TSD DE PSE PAE MCE PGE PCE OSFXSR OSXMMEXCPT - - - - - - - - - SMEP"),
-    ("efer_bits", "SCE - - - - - - - LME - LMA NXE"),
-];
-/// The views of an XMM register: a name, the type of an element, and their number.
-const VECTOR_VIEWS: [(&str, &str, u32); 6] = [
-    ("v4_float", "ieee_single", 4),
-    ("v2_double", "ieee_double", 2),
-    ("v16_int8", "int8", 16),
-    ("v8_int16", "int16", 8),
-    ("v4_int32", "int32", 4),
-    ("v2_int64", "int64", 2),
-];
+const TYPES: Types = Types {
+    flags: &[
+        ("eflags_bits", "CF - PF - AF - ZF SF TF IF DF OF - - NT - RF VM AC VIF VIP ID"),
+        ("mxcsr_bits", "IE DE ZE OE UE PE DAZ IM DM ZM OM UM PM - - FZ"),
+        ("cr0_bits", "PE MP EM TS ET NE - - - - - - - - - - WP - AM - - - - - - - - - - NW CD PG"),
+        ("cr4_bits", "VME PVI TSD DE PSE PAE MCE PGE PCE OSFXSR OSXMMEXCPT - - - - - - - - - SMEP"),
+        ("efer_bits", "SCE - - - - - - - LME - LMA NXE"),
+    ],
+    vector_views: &[
+        ("v4_float", "ieee_single", 4),
+        ("v2_double", "ieee_double", 2),
+        ("v16_int8", "int8", 16),
+        ("v8_int16", "int16", 8),
+        ("v4_int32", "int32", 4),
+        ("v2_int64", "int64", 2),
+    ],
+};
 
 /// gdb reads this once, so it cannot follow the processor's mode: the registers are always the widest ones.
-pub fn gdb_description(machine: &Machine) -> String {
-    let architecture = match machine.description().architecture {
+pub fn gdb_description(pc: &Pc) -> String {
+    let architecture = match pc.description.architecture {
         Architecture::X86_64 => "i386:x86-64",
         // gdb lets its user choose a wider architecture than the target's, but not a narrower one.
-        Architecture::I386 if code_bits(&machine.pc.cpus[0]) == 16 => "i8086",
-        Architecture::I386 => "i386",
+        _ if code_bits(&pc.cpus[0]) == 16 => "i8086",
+        _ => "i386",
     };
-    let mut xml =
-        format!("<?xml version=\"1.0\"?>\n<target version=\"1.0\">\n<architecture>{architecture}</architecture>\n");
-    if architecture == "i8086" {
-        // gdb's default, Linux, has no 16-bit form.
-        xml += "<osabi>none</osabi>\n";
-    }
-    let feature = |register: &Register| GROUPS[register.key.0].feature;
-    for registers in machine.registers().chunk_by(|a, b| feature(a) == feature(b)) {
-        xml += &format!("<feature name=\"{}\">\n", feature(&registers[0]));
-        if feature(&registers[0]) == SSE {
-            xml += &vector_type();
-        }
-        xml.extend(registers.iter().map(register_element));
-        xml += "</feature>\n";
-    }
-    xml + "</target>\n"
-}
-
-fn register_element(register: &Register) -> String {
-    let (Register { name, bits, .. }, kind) = (register, GROUPS[register.key.0].gdb_type);
-    let definition = FLAG_TYPES.iter().find(|(id, _)| *id == kind).map_or(String::new(), |(id, names)| {
-        let named = names.split(' ').enumerate().filter(|(_, name)| *name != "-");
-        let fields = named.map(|(bit, name)| format!("<field name=\"{name}\" start=\"{bit}\" end=\"{bit}\"/>"));
-        format!("<flags id=\"{id}\" size=\"4\">{}</flags>\n", fields.collect::<String>())
-    });
-    let kind = if kind.ends_with("int") { format!("{kind}{bits}") } else { kind.into() };
-    format!("{definition}<reg name=\"{name}\" bitsize=\"{bits}\" type=\"{kind}\"/>\n")
-}
-
-fn vector_type() -> String {
-    let vectors =
-        VECTOR_VIEWS.map(|(id, lane, count)| format!("<vector id=\"{id}\" type=\"{lane}\" count=\"{count}\"/>"));
-    let fields = VECTOR_VIEWS.map(|(id, ..)| format!("<field name=\"{id}\" type=\"{id}\"/>"));
-    let whole = "<field name=\"uint128\" type=\"uint128\"/>";
-    format!("{}<union id=\"vec128\">{}{whole}</union>\n", vectors.concat(), fields.concat())
+    let classify = |register: &Register| (GROUPS[register.key.0].feature, GROUPS[register.key.0].gdb_type);
+    target_description::write(architecture, &registers(pc.description.architecture), classify, &TYPES)
 }
 
 pub fn describe(cpu: &Cpu) -> String {
@@ -108,8 +78,4 @@ pub fn describe(cpu: &Cpu) -> String {
     ));
     lines.extend(rows(2, (0..count).map(|i| format!("XMM{i:02}={:032x}", registers.xmm[i]))));
     lines.join("\n")
-}
-
-fn rows(width: usize, cells: impl Iterator<Item = String>) -> Vec<String> {
-    cells.collect::<Vec<_>>().chunks(width).map(|row| row.join(" ")).collect()
 }

@@ -4,18 +4,14 @@
 //! these are positions that follow from the state, and all else happens at the end of the step that causes it. So a
 //! further stop, wherever it falls, finds nothing to do.
 
-use retake_x86 as x86;
-
-use super::Pc;
-use super::board::Requests;
-use super::bus::CpuBus;
-use super::interrupts::CpuEvent;
+use super::{Platform, Ran, System};
+use crate::board::Requests;
 use crate::{Event, Output, Shutdown, Step, Stop, Time};
 
-/// What PAUSE takes on top of its step.
+/// What PAUSE or WFE takes on top of its step.
 const PAUSE_COST: Time = Time::from_nanos(100);
 
-impl Pc {
+impl<P: Platform> System<P> {
     pub fn run(&mut self, until: Step) -> Stop {
         loop {
             if self.engine.core.has_events() {
@@ -38,7 +34,7 @@ impl Pc {
             if self.runnable == 0 {
                 return Stop::Idle { deadline: self.next_timer() };
             }
-            if self.run_processor(until) == x86::Stop::Breakpoint {
+            if self.run_processor(until) {
                 self.passed_breakpoint = Some(self.clock.position);
                 return Stop::Breakpoint;
             }
@@ -57,32 +53,28 @@ impl Pc {
         Some(self.board.deadline()).filter(|&deadline| deadline != Time::NEVER)
     }
 
-    fn run_processor(&mut self, until: Step) -> x86::Stop {
+    /// Tells whether it stopped at a breakpoint.
+    fn run_processor(&mut self, until: Step) -> bool {
         let cpu = self.schedule.current();
         let to_timer = self.next_timer().map_or(u64::MAX, |deadline| self.clock.steps_until(deadline));
         let budget = (until - self.clock.position).min(to_timer).min(self.schedule.allowance(self.runnable));
         let skip_breakpoint = self.passed_breakpoint == Some(self.clock.position);
-        let mut bus = CpuBus { board: &mut self.board, clock: &self.clock, cpu, stall: Time::ZERO };
-        let (steps, stop) = x86::run(&mut self.cpus[cpu], &mut self.engine, &mut bus, budget, skip_breakpoint);
+        let Ran { steps, stall, paused, at_breakpoint } = P::run(self, cpu, budget, skip_breakpoint);
         if steps > 0 {
-            let paused = stop == x86::Stop::Pause;
-            let stall = if paused { PAUSE_COST } else { bus.stall };
+            let stall = if paused { PAUSE_COST } else { stall };
             self.clock.advance(steps, self.clock.time_after(steps) + stall);
             self.schedule.spend(self.runnable, steps, paused);
             (self.last_processor, self.last_processor_step) = (cpu, Some(self.clock.position));
-            self.board.latches.kernel_unstarted = false;
-            self.board.requests.reset |= stop == x86::Stop::Shutdown;
+            self.board.shared.entropy.kernel_unstarted = false;
             self.finish_step();
         }
-        stop
+        at_breakpoint
     }
 
     /// Does what falls at the end of a step.
     pub(super) fn finish_step(&mut self) {
         self.board.fire_timers(&mut self.engine.core, self.clock.time);
-        if !self.board.interrupts.bus.events.is_empty() {
-            self.deliver_cpu_events();
-        }
+        self.board.platform.finish_step(&mut self.cpus);
         if self.board.requests != Requests::default() {
             self.serve_requests();
         }
@@ -95,6 +87,7 @@ impl Pc {
             let from = self.schedule.current();
             self.schedule.settle(self.runnable, self.description.chaos);
             if self.schedule.current() != from {
+                P::end_turn(&mut self.cpus[from]);
                 self.engine.core.observe(Event::Turn { from, to: self.schedule.current() });
             }
         }
@@ -103,30 +96,12 @@ impl Pc {
     fn find_runnable(&mut self) {
         self.runnable = 0;
         for (index, cpu) in self.cpus.iter().enumerate() {
-            let runnable = !cpu.is_halted() || cpu.can_wake(self.board.interrupts.pending(index));
-            self.runnable |= u32::from(runnable) << index;
-        }
-    }
-
-    fn deliver_cpu_events(&mut self) {
-        let bus = &mut self.board.interrupts.bus;
-        for (index, event) in bus.events.drain(..) {
-            match event {
-                CpuEvent::Nmi => self.cpus[index].raise_nmi(),
-                CpuEvent::StartUp(vector) => self.cpus[index].start_up(vector),
-                CpuEvent::Init => {
-                    self.cpus[index].init();
-                    bus.apics[index].init();
-                }
-            }
+            self.runnable |= u32::from(self.board.platform.is_runnable(index, cpu)) << index;
         }
     }
 
     fn serve_requests(&mut self) {
         let requests = std::mem::take(&mut self.board.requests);
-        if let Some(enabled) = requests.a20 {
-            self.cpus.iter_mut().for_each(|cpu| cpu.set_a20(enabled));
-        }
         if requests.power_off {
             self.clock.shutdown = Some(Shutdown::PowerOff);
         } else if requests.reset && self.description.no_reboot {

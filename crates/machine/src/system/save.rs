@@ -1,25 +1,20 @@
-//! The named parts of a PC's state.
+//! The named parts of a machine's state.
 
-use retake_x86::Cpu;
-
-use super::Pc;
+use super::{Platform, System};
 use crate::clock::Clock;
 use crate::schedule::Schedule;
 use crate::state::{Part, invalid};
 use crate::{Error, Machine, SavedState};
 
-impl Pc {
+impl<P: Platform> System<P> {
     pub fn visit_parts(&self, visit: &mut dyn FnMut(&str, &dyn Part)) {
         let board = &self.board;
         visit("clock", &self.clock);
         visit("schedule", &self.schedule);
         visit("entropy", &board.shared.entropy);
-        visit("board", &board.latches);
-        visit("pic", &board.interrupts.pics);
-        visit("ioapic", &board.interrupts.io_apic);
-        for (index, (cpu, apic)) in self.cpus.iter().zip(&board.interrupts.bus.apics).enumerate() {
+        board.platform.visit_parts(visit);
+        for (index, cpu) in self.cpus.iter().enumerate() {
             visit(&format!("cpu{index}"), cpu);
-            visit(&format!("apic{index}"), apic);
         }
         for (index, drive) in board.shared.drives.all.iter().enumerate() {
             visit(&format!("drive{index}"), &drive.state);
@@ -41,22 +36,21 @@ impl Pc {
         }
         let load_cpu = |index| {
             let name = format!("cpu{index}");
-            let cpu: Cpu = state.part(&name)?;
-            cpu.validate().map_err(|reason| invalid(&name, reason.to_string()))?;
+            let cpu = state.part(&name)?;
+            P::validate(&cpu).map_err(|reason| invalid(&name, reason))?;
             Ok(cpu)
         };
-        let cpus = processors.clone().map(load_cpu).collect::<Result<_, Error>>()?;
-        let apics = processors.map(|index| state.part(&format!("apic{index}"))).collect::<Result<_, _>>()?;
+        let cpus = processors.map(load_cpu).collect::<Result<_, Error>>()?;
         let slots = self.board.slots.iter().map(|slot| slot.device.load(state, &slot.name));
         let slots = slots.collect::<Result<Vec<_>, _>>()?;
         let drives = (0..self.description.drives.len()).map(|index| state.part(&format!("drive{index}")));
         let drives = drives.collect::<Result<Vec<_>, _>>()?;
-        let chips = (state.part("entropy")?, state.part("board")?, state.part("pic")?, state.part("ioapic")?);
+        let entropy = state.part("entropy")?;
+        self.board.platform.restore(state)?;
 
         // Nothing fails from here on.
         let board = &mut self.board;
-        (self.clock, self.schedule, self.cpus, board.interrupts.bus.apics) = (clock, schedule, cpus, apics);
-        (board.shared.entropy, board.latches, board.interrupts.pics, board.interrupts.io_apic) = chips;
+        (self.clock, self.schedule, self.cpus, board.shared.entropy) = (clock, schedule, cpus, entropy);
         board.slots.iter_mut().zip(slots).for_each(|(slot, loaded)| slot.restore(loaded));
         (0..).zip(drives).for_each(|(number, drive)| board.shared.drives.touch(number).restore(drive));
         board.shared.outbox.take();

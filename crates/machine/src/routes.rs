@@ -1,13 +1,10 @@
 //! Which device answers which address. This is a cache of what the configuration spaces say.
 
-use retake_devices::chipset::HostBridge;
 use retake_devices::pci::Bar;
 use retake_devices::{Address, Space, Window};
 use retake_engine::Region;
 
-use super::catalog::HOST_BRIDGE;
-use super::layout::Layout;
-use crate::slot::Slot;
+use crate::slot::{Placement, Slot};
 
 const PORTS: usize = 1 << 16;
 const NO_ROUTE: u16 = u16::MAX;
@@ -20,6 +17,12 @@ pub struct Route {
 }
 
 impl Route {
+    /// Whether the device takes an access of this size whole. If not, the bus splits it into bytes.
+    #[inline]
+    pub fn takes(&self, size: u8) -> bool {
+        size == 1 || !self.window.byte_wide && size.is_power_of_two()
+    }
+
     #[inline]
     pub fn address(&self, address: u64) -> Address {
         match (self.bar, self.window.space) {
@@ -52,6 +55,9 @@ impl Routes {
         for (index, slot) in slots.iter().enumerate() {
             let windows = slot.device.windows(&slot.wiring.config);
             routes.extend(windows.into_iter().map(|window| Route { slot: index, window, bar: None }));
+            if let Some(Placement { base, length, .. }) = slot.placement {
+                routes.push(Route { slot: index, window: Window::memory(base, length), bar: Some(0) });
+            }
             for (number, bar, base) in enabled_bars(slot) {
                 let space = if matches!(bar, Bar::Ports(_)) { Space::Port } else { Space::Memory };
                 let window = Window { space, base, length: bar.size().into(), byte_wide: false };
@@ -77,27 +83,12 @@ fn enabled_bars(slot: &Slot) -> impl Iterator<Item = (u8, Bar, u64)> {
     bars.filter_map(|(number, bar)| Some((number, bar, slot.wiring.config.bar_address(number, bar)?)))
 }
 
-/// Where the machine's pages appear.
-pub fn memory_map(layout: &Layout, slots: &[Slot]) -> Vec<Region> {
-    let mut regions = layout.fixed_regions();
-    for shadow in HostBridge::shadows(&slots[HOST_BRIDGE].wiring.config) {
-        let offset = if shadow.reads_ram { Some(shadow.base as usize) } else { layout.firmware_alias(shadow.base) };
-        let Some(ram_offset) = offset else { continue };
-        let writable = shadow.reads_ram && shadow.writes_ram;
-        let continues = |last: &Region| {
-            (last.start + last.length, last.ram_offset + last.length as usize, last.writable)
-                == (shadow.base, ram_offset, writable)
-        };
-        match regions.last_mut() {
-            Some(last) if continues(last) => last.length += shadow.length,
-            _ => regions.push(Region { start: shadow.base, length: shadow.length, ram_offset, writable }),
-        }
-    }
-    for slot in slots {
-        for (_, bar, start) in enabled_bars(slot).filter(|(_, bar, _)| matches!(bar, Bar::OwnMemory(_))) {
+/// Where the devices' own memory appears.
+pub fn device_memory(slots: &[Slot]) -> impl Iterator<Item = Region> {
+    slots.iter().flat_map(|slot| {
+        enabled_bars(slot).filter(|(_, bar, _)| matches!(bar, Bar::OwnMemory(_))).map(|(_, bar, start)| {
             let length = u64::from(bar.size()).min(slot.memory.len() as u64);
-            regions.push(Region { start, length, ram_offset: slot.memory.start, writable: true });
-        }
-    }
-    regions
+            Region { start, length, ram_offset: slot.memory.start, writable: true }
+        })
+    })
 }
