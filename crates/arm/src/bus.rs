@@ -28,6 +28,11 @@ pub trait Bus {
     /// Whether this processor's IRQ line is raised.
     fn interrupt_pending(&self) -> bool;
 
+    /// Whether `brk #0xdecb` with [`Event::STUB_MAGIC`](retake_engine::Event::STUB_MAGIC) in W2 is a stub.
+    fn stubs_armed(&self) -> bool {
+        false
+    }
+
     /// The system counter. The virtual count is the same.
     fn counter(&mut self, elapsed: u64) -> u64;
     fn timer(&self, timer: Timer) -> TimerRegisters;

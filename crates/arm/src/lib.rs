@@ -18,4 +18,5 @@ mod word;
 pub use bus::{Bus, Timer, TimerRegisters};
 pub use exec::Call;
 pub use run::{Engine, Stop, run};
+pub use slots::live_x;
 pub use state::{Cpu, Model};

@@ -86,7 +86,7 @@ impl Exec<'_> {
         }
         let interrupts = self.takes_interrupt();
         if !interrupts
-            && self.core.has_breakpoint(Owner::Tool, self.core.pc)
+            && [Owner::Tool, Owner::Watcher].into_iter().any(|owner| self.core.has_breakpoint(owner, self.core.pc))
             && !(skip_breakpoint && self.elapsed() == 0)
         {
             return Some(Stop::Breakpoint);

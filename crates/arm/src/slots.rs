@@ -1,5 +1,6 @@
 //! Where the registers live in the engine's register file.
 
+use retake_engine::Registers;
 use retake_engine::uop::{Reg, VectorReg};
 
 const fn slot(number: u32) -> Reg {
@@ -50,3 +51,9 @@ pub(crate) const fn v(number: u32) -> VectorReg {
 
 /// Never written.
 pub(crate) const ZERO_VECTOR: VectorReg = VectorReg(32);
+
+/// For a [`Sieve`](retake_engine::Sieve): one of X0 to X30.
+#[inline]
+pub fn live_x(registers: &Registers, number: u32) -> u64 {
+    registers[x(number)]
+}

@@ -205,10 +205,10 @@ impl Cpu {
         usize::from(self.registers.pstate & pstate::SP != 0)
     }
 
-    /// Translates for a tool, which changes nothing. `user_root` stands in for TTBR0_EL1.
-    pub fn translate(&self, memory: &Core, user_root: Option<u64>, address: u64) -> Option<u64> {
+    /// Translates for a tool, which changes nothing. `root` stands in for the TTBR of the address's half.
+    pub fn translate(&self, memory: &Core, root: Option<u64>, address: u64) -> Option<u64> {
         let controls = &self.registers.controls;
-        let roots = [user_root.unwrap_or(controls.ttbr0), controls.ttbr1];
+        let roots = root.map_or([controls.ttbr0, controls.ttbr1], |root| [root; 2]);
         paging::Context::new(self.system.model, controls.sctlr, controls.tcr, roots).peek(memory, address)
     }
 }

@@ -27,7 +27,8 @@ impl<'a> Memory<'a> {
     }
 
     pub fn translate(&self, address: u64) -> Option<u64> {
-        self.machine.translate_in(self.processor, self.root, address).filter(|&at| self.machine.is_memory(at))
+        let root = arch::of(self.machine).root_for(*self, address);
+        self.machine.translate_in(self.processor, root, address).filter(|&at| self.machine.is_memory(at))
     }
 
     /// Reads up to the first page that is not mapped, and returns how many bytes that is.

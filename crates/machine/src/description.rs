@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DriveDescription, NetworkCard, Time};
+use crate::{DriveDescription, NetworkCard, NetworkModel, Time};
 
 /// The newest behaviour. Any change that a guest can see raises it.
 pub const REVISION: u32 = 1;
@@ -34,16 +34,24 @@ impl Architecture {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Board {
     /// An i440FX and PIIX3 PC.
+    #[default]
     Pc,
     /// QEMU's board for Arm processors.
     Virt,
 }
 
 impl Board {
+    pub fn usual_network_model(self) -> NetworkModel {
+        match self {
+            Board::Pc => NetworkModel::E1000,
+            Board::Virt => NetworkModel::Virtio,
+        }
+    }
+
     /// What Linux calls the first serial port.
     pub fn linux_console(self) -> &'static str {
         match self {

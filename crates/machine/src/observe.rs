@@ -52,7 +52,12 @@ impl Machine {
 
     /// Likewise, with the page tables at `root` in place of the processor's own.
     pub fn translate_in(&self, processor: usize, root: u64, address: u64) -> Option<u64> {
-        with_system!(&self.system, |system, isa| isa::translate_in(system.cpus.get(processor)?, self.core(), root, address))
+        with_system!(&self.system, |system, isa| isa::translate_in(
+            system.cpus.get(processor)?,
+            self.core(),
+            root,
+            address
+        ))
     }
 
     /// Replaces the breakpoints, which are virtual addresses on any processor.

@@ -135,6 +135,9 @@ pub enum Command {
     /// The same for a 32-bit PC
     #[command(name = "system-i386", disable_help_flag = true)]
     SystemI386(QemuWords),
+    /// The same for an AArch64 machine: the virt board
+    #[command(name = "system-aarch64", disable_help_flag = true)]
+    SystemAarch64(QemuWords),
 }
 
 #[derive(Args)]
@@ -151,7 +154,7 @@ pub struct MachineOptions {
     pub kernel: Option<PathBuf>,
     #[arg(long, value_name = "FILE")]
     pub initrd: Option<PathBuf>,
-    /// The kernel's command line; console=ttyS0 is added unless it names a console
+    /// The kernel's command line; the serial console is added unless it names a console
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub append: Option<String>,
     /// The guest's RAM, in MiB or with a suffix [default: 512]

@@ -8,7 +8,7 @@ use anyhow::Result;
 use retake_control::Protocol;
 use retake_host::ConsoleMode;
 use retake_host::disk::Writes;
-use retake_machine::{Architecture, BootImages, Description, NetworkCard, NetworkModel, Step};
+use retake_machine::{Architecture, BootImages, Description, NetworkCard, Step};
 use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
 use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkOption};
@@ -66,6 +66,7 @@ pub fn execute(cli: Cli) -> Result<()> {
         }
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
         Command::SystemI386(line) => qemu::run(Architecture::I386, line.words, settings),
+        Command::SystemAarch64(line) => qemu::run(Architecture::Aarch64, line.words, settings),
     }
 }
 
@@ -101,7 +102,6 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
     if from_disk && (options.initrd.is_some() || options.append.is_some()) {
         return Err(Usage("with a disk to boot from, --initrd and --append need --kernel".into()).into());
     }
-    let drives = options.disks.requests(settings.disk_writes)?;
     settings.follow_backing = options.disks.follow_backing;
     let mut images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
@@ -114,10 +114,12 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
     } else if options.kernel.is_none() {
         guest::complete(&mut images, options.network.net.is_some())?;
     }
+    let usual = Description::new(Architecture::of_kernel(&images.kernel).unwrap_or(Architecture::X86_64));
+    let drives = options.disks.requests(usual.board, settings.disk_writes)?;
     if !from_disk && !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
-        images.command_line = format!("console=ttyS0 {}", images.command_line).trim_end().into();
+        images.command_line =
+            format!("console={} {}", usual.board.linux_console(), images.command_line).trim_end().into();
     }
-    let usual = Description::default();
     let description = Description {
         memory_mib: options.memory.unwrap_or(usual.memory_mib),
         cpu: options.cpu.unwrap_or(usual.cpu),
@@ -128,7 +130,12 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
         // The default guest resets only when its kernel has panicked.
         no_reboot: options.no_reboot || options.kernel.is_none() && !from_disk,
         firmware_console: from_disk,
-        network_cards: options.network.net.iter().map(|_| NetworkCard::numbered(NetworkModel::E1000, 0)).collect(),
+        network_cards: options
+            .network
+            .net
+            .iter()
+            .map(|_| NetworkCard::numbered(usual.board.usual_network_model(), 0))
+            .collect(),
         ..usual
     };
     disks::power_on(description, images, drives, settings)

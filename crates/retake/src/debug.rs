@@ -9,7 +9,7 @@ use std::thread;
 use anyhow::{Context, Result, ensure};
 use retake_control::{Manners, Protocol};
 use retake_host::{Address, Backend, CharDevice, ConsoleMode, Socket};
-use retake_machine::Step;
+use retake_machine::{Architecture, Step};
 use retake_timeline::{Handle, Session};
 
 use crate::launch::Launch;
@@ -75,7 +75,7 @@ fn with_gdb(session: &mut Session, arguments: Vec<OsString>) -> Result<()> {
     let folder = private.context("cannot create a temporary folder")?;
     let (socket, script) = (folder.path().join("socket"), folder.path().join("commands.gdb"));
     std::fs::write(&script, SCRIPT).with_context(|| format!("cannot write {}", script.display()))?;
-    let mut gdb = Command::new(std::env::var_os("RETAKE_GDB").unwrap_or("gdb".into()));
+    let mut gdb = Command::new(std::env::var_os("RETAKE_GDB").unwrap_or_else(|| usual_gdb(session).into()));
     gdb.args(["-q", "-ix"]).arg(script).args(["-ex", &format!("target remote {}", socket.display())]).args(arguments);
     retake_host::leave_ctrl_c_to(&mut gdb);
 
@@ -93,6 +93,19 @@ fn with_gdb(session: &mut Session, arguments: Vec<OsString>) -> Result<()> {
         let _ = session.run();
     }
     served.and(child.join().expect("waiting for gdb does not panic"))
+}
+
+/// Debian's plain gdb knows only the host's architecture. Other systems have one gdb for all.
+fn usual_gdb(session: &Session) -> &'static str {
+    const MULTIARCH: &str = "gdb-multiarch";
+    let is_foreign =
+        (session.machine().description().architecture == Architecture::Aarch64) != cfg!(target_arch = "aarch64");
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    if is_foreign && std::env::split_paths(&path).any(|folder| folder.join(MULTIARCH).is_file()) {
+        MULTIARCH
+    } else {
+        "gdb"
+    }
 }
 
 fn run_gdb(handle: &Handle, mut gdb: Command) -> Result<()> {

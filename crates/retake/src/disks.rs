@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use retake_host::disk::{DiskSpec, Image, Writes};
-use retake_machine::{Attachment, BootImages, Description, DriveDescription, Machine};
+use retake_machine::{Attachment, Board, BootImages, Description, DriveDescription, Machine};
 use retake_timeline::{Session, Settings, medium_of};
 
 use crate::cli::DiskOptions;
@@ -65,13 +65,21 @@ impl DiskOptions {
         self.disk.is_empty() && self.cdrom.is_none()
     }
 
-    /// Up to three IDE disks, around the CD drive.
-    pub fn requests(&self, writes: Writes) -> Result<Vec<Request>, Usage> {
+    /// Up to three IDE disks, around the CD drive. The virt board has them all as virtio disks.
+    pub fn requests(&self, board: Board, writes: Writes) -> Result<Vec<Request>, Usage> {
         const PLACES: [u8; 3] = [0, 1, 3];
         if self.disk.len() > PLACES.len() {
             return Err(Usage("--disk can be given three times at most".into()));
         }
         let spec = |path: &PathBuf| DiskSpec::new(path, writes);
+        if board == Board::Virt {
+            let images =
+                self.disk.iter().map(spec).chain(self.cdrom.iter().map(|path| DiskSpec::new(path, Writes::Refused)));
+            return Ok(images
+                .enumerate()
+                .map(|(index, image)| Request::new(Attachment::Virtio, index, Some(image)))
+                .collect());
+        }
         let disk = |(place, path)| Request::new(Attachment::IdeDisk(place), 0, Some(spec(path)));
         let cd = Request { description: DriveDescription::usual_cd(), image: self.cdrom.as_ref().map(spec) };
         Ok(PLACES.into_iter().zip(&self.disk).map(disk).chain([cd]).collect())

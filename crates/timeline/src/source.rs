@@ -14,7 +14,7 @@ use crate::drives::Drives;
 use crate::error::InFile;
 use crate::{Attachments, Error};
 
-const BLOB_NAMES: [&str; 5] = ["kernel", "initrd", "command_line", "firmware", "vga_firmware"];
+const BLOB_NAMES: [&str; 6] = ["kernel", "initrd", "command_line", "firmware", "vga_firmware", "device_tree"];
 
 /// A recording that is open, checked and described, but not unpacked.
 pub struct Summary {
@@ -57,6 +57,7 @@ impl Source {
                 "command_line" => images.command_line = String::from_utf8_lossy(&data).into(),
                 "firmware" => images.firmware = data,
                 "vga_firmware" => images.vga_firmware = data,
+                "device_tree" => images.device_tree = data,
                 other if Attachments::claims(other) => attachments.insert_blob(other, data),
                 other => return Err(invalid(format!("made by a newer retake: it boots from {other:?}"))),
             }
@@ -161,8 +162,8 @@ pub(crate) struct ImageBlobs(pub Arc<BootImages>);
 impl Blobs for ImageBlobs {
     /// In the order of `BLOB_NAMES`.
     fn contents(&self) -> Vec<&[u8]> {
-        let BootImages { kernel, initrd, command_line, firmware, vga_firmware } = &*self.0;
-        vec![kernel, initrd, command_line.as_bytes(), firmware, vga_firmware]
+        let BootImages { kernel, initrd, command_line, firmware, vga_firmware, device_tree } = &*self.0;
+        vec![kernel, initrd, command_line.as_bytes(), firmware, vga_firmware, device_tree]
     }
 }
 

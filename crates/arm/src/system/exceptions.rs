@@ -5,6 +5,7 @@ use retake_engine::Event;
 use crate::exec::Exec;
 use crate::fault::{ALWAYS, Fault, Result, class, require};
 use crate::run::Stop;
+use crate::slots::x;
 use crate::state::control::{ELR, ESR, FAR, MONITOR, SCTLR, SPSR, VBAR};
 use crate::state::{Activity, pstate, sctlr};
 use crate::word::Word;
@@ -15,6 +16,7 @@ const FROM_EL1_OWN_STACK: u64 = 0x200;
 const FROM_EL0: u64 = 0x400;
 
 /// ESR_EL1.IL: the instruction was 32 bits long, as they all are.
+const STUB_COMMENT: u32 = 0xdecb;
 const LONG_INSTRUCTION: u64 = 1 << 25;
 const MODE_FIELD: u32 = 0x1f;
 
@@ -63,8 +65,14 @@ pub(crate) fn hypervisor_call(exec: &mut Exec, _: Word) -> Result {
     Ok(())
 }
 
-pub(crate) fn breakpoint(_: &mut Exec, word: Word) -> Result {
-    Err(Fault::new(class::BRK, word.bits(20, 5)))
+pub(crate) fn breakpoint(exec: &mut Exec, word: Word) -> Result {
+    let comment = word.bits(20, 5);
+    if comment == STUB_COMMENT && exec[x(2)] as u32 == Event::STUB_MAGIC && exec.bus.stubs_armed() {
+        let (command, argument) = (exec[x(0)] as u32, exec[x(1)]);
+        exec.core.observe(Event::Stub { command, argument });
+        return Ok(());
+    }
+    Err(Fault::new(class::BRK, comment))
 }
 
 pub(crate) fn exception_return(exec: &mut Exec, _: Word) -> Result {

@@ -1,5 +1,6 @@
 //! What a processor's architecture decides about an operating system's doings.
 
+mod arm;
 mod x86;
 
 use std::ops::Range;
@@ -14,6 +15,11 @@ use crate::linux::{Abi, Call, Landing};
 pub trait Arch: Sync {
     /// The root of a processor's page tables. Of the two that a process has under isolation, it is the kernel's.
     fn address_space(&self, machine: &Machine, processor: usize) -> u64;
+
+    /// The root of the tables that map an address, where the kernel has tables of its own.
+    fn root_for(&self, memory: Memory, _address: u64) -> u64 {
+        memory.root
+    }
 
     /// The page-table entry, as high up as possible, that is cleared when the address space ends.
     fn anchor(&self, memory: Memory, address: u64) -> Option<Anchor>;
@@ -88,5 +94,6 @@ fn physical_number(machine: &Machine, address: u64, size: u64) -> u64 {
 pub fn of(machine: &Machine) -> &'static dyn Arch {
     match machine.description().architecture {
         Architecture::X86_64 | Architecture::I386 => &x86::X86,
+        Architecture::Aarch64 => &arm::Arm,
     }
 }

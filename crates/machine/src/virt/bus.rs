@@ -95,6 +95,10 @@ impl Bus for CpuBus<'_> {
         self.board.platform.gic.interrupts(self.cpu)
     }
 
+    fn stubs_armed(&self) -> bool {
+        self.clock.stubs_armed
+    }
+
     fn counter(&mut self, elapsed: u64) -> u64 {
         timers::counter(self.clock.time_after(elapsed))
     }

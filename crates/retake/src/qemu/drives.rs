@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use retake_host::disk::{DiskSpec, Format, Writes};
 use retake_host::{OptionError, OptionList};
-use retake_machine::{Attachment, DriveDescription};
+use retake_machine::{Attachment, Board, DriveDescription};
 
 use super::options::{Outcome, expect, refuse};
 use crate::disks::Request;
@@ -21,6 +21,7 @@ pub enum Kind {
     IdeCd,
     Floppy,
     Virtio,
+    VirtioMmio,
 }
 
 /// What one `-drive` says of its image.
@@ -49,6 +50,7 @@ struct Unit {
 
 #[derive(Default)]
 pub struct DriveOptions {
+    pub board: Board,
     units: Vec<Unit>,
     /// Those with `if=none`.
     nodes: Vec<Node>,
@@ -68,9 +70,11 @@ fn ide_place(bus: Option<u8>, unit: Option<u8>) -> Result<Option<u8>, OptionErro
 }
 
 impl DriveOptions {
-    /// `-hda` and the like.
+    /// `-hda` and the like. On the virt board they are virtio disks.
     pub fn short(&mut self, kind: Kind, place: u8, file: PathBuf) {
-        self.add(kind, Some(place), Node { file: Some(file), ..Node::default() });
+        let node = Node { file: Some(file), read_only: kind == Kind::IdeCd, ..Node::default() };
+        let is_virtio = self.board == Board::Virt && kind != Kind::Floppy;
+        self.add(if is_virtio { Kind::Virtio } else { kind }, Some(place), node);
     }
 
     fn add(&mut self, kind: Kind, place: Option<u8>, node: Node) -> &mut Unit {
@@ -96,6 +100,7 @@ impl DriveOptions {
                 self.nodes.push(node);
                 return list.finish();
             }
+            None if self.board == Board::Virt => Kind::Virtio,
             None | Some("ide") if is_cd => Kind::IdeCd,
             None | Some("ide") => Kind::IdeDisk,
             Some("floppy") => Kind::Floppy,
@@ -116,10 +121,11 @@ impl DriveOptions {
             "ide-hd" => Kind::IdeDisk,
             "ide-cd" => Kind::IdeCd,
             "virtio-blk-pci" | "virtio-blk" => Kind::Virtio,
+            "virtio-blk-device" => Kind::VirtioMmio,
             _ => return Ok(false),
         };
         let mut place = None;
-        if kind != Kind::Virtio {
+        if matches!(kind, Kind::IdeDisk | Kind::IdeCd) {
             let bus = list
                 .take("bus")
                 .map(|bus| ["ide.0", "ide.1"].iter().position(|&name| name == bus).map_or(u8::MAX, |bus| bus as u8));
@@ -171,8 +177,9 @@ impl DriveOptions {
                 ignore_flushes: node.ignore_flushes,
                 ..DiskSpec::new(path, writes)
             };
-            let virtio_disks =
-                requests.iter().filter(|other: &&Request| other.description.attachment == Attachment::Virtio);
+            let virtio_disks = requests.iter().filter(|other: &&Request| {
+                matches!(other.description.attachment, Attachment::Virtio | Attachment::VirtioMmio)
+            });
             let mut request = Request::new(
                 attach(unit.kind, unit.place, &requests)?,
                 virtio_disks.count(),
@@ -200,6 +207,7 @@ fn attach(kind: Kind, place: Option<u8>, others: &[Request]) -> Result<Attachmen
         Kind::IdeCd => (Attachment::IdeCd, IDE_PLACES, USUAL_CD_PLACE),
         Kind::Floppy => (Attachment::Floppy, FLOPPY_PLACES, 0),
         Kind::Virtio => return Ok(Attachment::Virtio),
+        Kind::VirtioMmio => return Ok(Attachment::VirtioMmio),
     };
     let is_free = |place: u8| {
         let rivals =

@@ -1,4 +1,4 @@
-//! `retake system-x86_64`: runs, records or replays the machine that QEMU's command line describes.
+//! `retake system-x86_64` and its like: runs, records or replays the machine that QEMU's command line describes.
 
 mod boot;
 mod display;
@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use retake_control::{Manners, Protocol};
 use retake_host::disk::{DiskSpec, Image, Writes};
 use retake_host::{Backend, ConsoleMode};
-use retake_machine::{Architecture, BootImages, Description};
+use retake_machine::{Architecture, Board, BootImages, Description};
 use retake_timeline::{Error, Exit, Pacing, Session, Settings, Source};
 
 use self::options::{Options, Rr};
@@ -28,7 +28,7 @@ use crate::{guest, images};
 const DEFAULT_MEMORY_MIB: u32 = 128;
 
 pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Settings) -> Result<()> {
-    let options = options::parse(words)?;
+    let options = options::parse(architecture.board(), words)?;
     if options.help {
         return answer(&format!("These options of QEMU's are honoured:\n\n{}", options::help()));
     }
@@ -41,7 +41,8 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     if options.drives.snapshot || options.rr.is_some() {
         settings.disk_writes = Writes::Temporary;
     }
-    let (drives, orphan) = options.drives.resolve(settings.disk_writes, options.rr.is_some(), !options.no_defaults)?;
+    let usual_pc = architecture.board() == Board::Pc && !options.no_defaults;
+    let (drives, orphan) = options.drives.resolve(settings.disk_writes, options.rr.is_some(), usual_pc)?;
     let serial = serial_ends(&options);
     let escapes = options.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
     let network = options.network.completed(!options.no_defaults)?;
@@ -72,9 +73,8 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
         drive.metadata().with_context(|| format!("-drive: cannot open {}", drive.display()))?;
         settings.snapshot_file = Some(drive.with_added_extension("snapshots"));
     }
-    let vga = !options.no_defaults;
     let cpu = if architecture == Architecture::I386 { "qemu32" } else { "max" }.into();
-    let usual = Description { architecture, cpu, vga, memory_mib: DEFAULT_MEMORY_MIB, ..Description::default() };
+    let usual = Description { cpu, vga: usual_pc, memory_mib: DEFAULT_MEMORY_MIB, ..Description::new(architecture) };
     let serial_ports = launch.serial.len().try_into().unwrap_or(u8::MAX);
     let description =
         Description { serial_ports, network_cards, firmware_console: options.no_graphic, ..describe(&options, usual) };
@@ -96,9 +96,13 @@ fn boot_images(options: &Options) -> Result<BootImages> {
         kernel: images::read("kernel", options.kernel.as_deref())?,
         initrd: images::read("initrd", options.initrd.as_deref())?,
         command_line: options.append.clone().unwrap_or_default(),
+        device_tree: images::read("device tree", options.dtb.as_deref())?,
         ..BootImages::default()
     };
     match (&options.kernel, &options.bios) {
+        (None, _) if options.board == Board::Virt => {
+            return Err(Usage("the virt board runs no firmware: it needs a -kernel".into()).into());
+        }
         (Some(_), Some(_)) => return Err(Usage("-bios: no firmware runs when there is a -kernel".into()).into()),
         (Some(_), None) => {}
         (None, bios) => guest::firmware::complete(&mut images, bios.as_deref())?,
@@ -142,6 +146,7 @@ fn describe(options: &Options, base: Description) -> Description {
         usb_tablet: options.display.tablet || base.usb_tablet,
         ac97: options.sound.has_card || base.ac97,
         virtio_rng: options.virtio_rng || base.virtio_rng,
+        virtio_mmio_rng: options.virtio_mmio_rng || base.virtio_mmio_rng,
         boot_order: options.boot.order.clone().unwrap_or(base.boot_order),
         boot_once: options.boot.once.clone().or(base.boot_once),
         boot_menu: options.boot.menu.unwrap_or(base.boot_menu),
@@ -193,12 +198,14 @@ fn contradictions(
         ("the USB tablet", asked.usb_tablet != recorded.usb_tablet),
         ("the sound card", asked.ac97 != recorded.ac97),
         ("-device virtio-rng-pci", asked.virtio_rng != recorded.virtio_rng),
+        ("-device virtio-rng-device", asked.virtio_mmio_rng != recorded.virtio_mmio_rng),
         ("the choice of drives", options.drives.contradicts(drives, &recorded.drives)),
         ("-boot order", asked.boot_order != recorded.boot_order || asked.boot_once != recorded.boot_once),
         ("-boot menu", asked.boot_menu != recorded.boot_menu),
         ("-bios", other_file(&options.bios, &images.firmware)),
         ("-kernel", other_file(&options.kernel, &images.kernel)),
         ("-initrd", other_file(&options.initrd, &images.initrd)),
+        ("-dtb", other_file(&options.dtb, &images.device_tree)),
         ("-append", options.append.as_ref().is_some_and(|line| *line != images.command_line)),
     ];
     differences.into_iter().filter_map(|(option, differs)| differs.then_some(option)).collect()

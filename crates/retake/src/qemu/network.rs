@@ -2,24 +2,26 @@
 
 use retake_host::network::Netdev;
 use retake_host::{OptionError, OptionList};
-use retake_machine::{NetworkCard, NetworkModel};
+use retake_machine::{Board, NetworkCard, NetworkModel};
 
 use super::options::{Outcome, expect, refuse};
 use crate::peripherals::Segment;
 use crate::report::Usage;
 
 /// What options name cards by, with the names that only `model=` has.
-const MODELS: [(&str, NetworkModel); 6] = [
+const MODELS: [(&str, NetworkModel); 7] = [
     ("rtl8139", NetworkModel::Rtl8139),
     ("e1000", NetworkModel::E1000),
     ("e1000-82540em", NetworkModel::E1000),
     ("virtio-net-pci", NetworkModel::Virtio),
     ("virtio-net", NetworkModel::Virtio),
+    ("virtio-net-device", NetworkModel::VirtioMmio),
     ("virtio", NetworkModel::Virtio),
 ];
 
 #[derive(Clone, Default)]
 pub struct NetworkOptions {
+    pub board: Board,
     /// Any of `-netdev`, `-nic` and `-net` takes the default card away.
     is_configured: bool,
     pub cards: Vec<(Segment, NetworkCard)>,
@@ -32,9 +34,9 @@ fn model(name: &str) -> Option<NetworkModel> {
     MODELS.iter().find(|(known, _)| *known == name).map(|&(_, model)| model)
 }
 
-fn named_model(list: &mut OptionList) -> Result<NetworkModel, OptionError> {
-    let known = list.take("model").map_or(Some(NetworkModel::E1000), |name| model(&name));
-    known.ok_or_else(|| OptionError("the models are e1000, rtl8139 and virtio-net-pci".into()))
+fn named_model(board: Board, list: &mut OptionList) -> Result<NetworkModel, OptionError> {
+    let known = list.take("model").map_or(Some(board.usual_network_model()), |name| model(&name));
+    known.ok_or_else(|| OptionError("the models are e1000, rtl8139, virtio-net-pci and virtio-net-device".into()))
 }
 
 fn parse_mac(text: &str) -> Result<[u8; 6], OptionError> {
@@ -71,7 +73,7 @@ impl NetworkOptions {
         let kind = list.take("type").unwrap_or_else(|| "user".into());
         if kind != "none" {
             let segment = list.take("id").map_or(Segment::Own(self.cards.len()), Segment::Named);
-            self.add_card(segment.clone(), named_model(&mut list)?, list.take("mac"))?;
+            self.add_card(segment.clone(), named_model(self.board, &mut list)?, list.take("mac"))?;
             self.add_network(segment, &kind, &mut list)?;
         }
         list.finish()
@@ -85,7 +87,7 @@ impl NetworkOptions {
         list.take("id");
         match (list.take("type").unwrap_or_default().as_str(), segment(&mut list)?.unwrap_or(Segment::Hub(0))) {
             ("none", _) => {}
-            ("nic", segment) => self.add_card(segment, named_model(&mut list)?, list.take("macaddr"))?,
+            ("nic", segment) => self.add_card(segment, named_model(self.board, &mut list)?, list.take("macaddr"))?,
             (kind, segment @ Segment::Hub(_)) => self.add_network(segment, kind, &mut list)?,
             _ => return refuse("only -net nic takes netdev"),
         }

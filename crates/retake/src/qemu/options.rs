@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use retake_control::Protocol;
 use retake_host::{Backend, OptionError, OptionList};
-use retake_machine::Time;
+use retake_machine::{Board, Time};
 
 use super::boot::BootOptions;
 use super::display::DisplayOptions;
@@ -20,6 +20,7 @@ const MAX_SHIFT: u32 = 10;
 /// What was asked for. `None` is an option that was not given, which a replay cannot contradict.
 #[derive(Default)]
 pub struct Options {
+    pub board: Board,
     pub help: bool,
     pub version: bool,
     pub memory_mib: Option<u32>,
@@ -29,6 +30,7 @@ pub struct Options {
     pub chaos: Option<bool>,
     pub kernel: Option<PathBuf>,
     pub initrd: Option<PathBuf>,
+    pub dtb: Option<PathBuf>,
     pub append: Option<String>,
     pub no_reboot: bool,
     pub no_shutdown: bool,
@@ -42,6 +44,7 @@ pub struct Options {
     pub sound: SoundOptions,
     pub display: DisplayOptions,
     pub virtio_rng: bool,
+    pub virtio_mmio_rng: bool,
     pub paused: bool,
     pub load: Option<String>,
     pub drives: DriveOptions,
@@ -76,14 +79,19 @@ use Action::{Flag, Image, Path, Text};
 const TABLE: &[(&[&str], Action, &str)] = &[
     (&["help", "h"], Flag(|o| o.help = true), "show this list"),
     (&["version"], Flag(|o| o.version = true), "show the version"),
-    (&["machine", "M"], Text("pc[,accel=tcg]", machine), "the board"),
+    (&["machine", "M"], Text("pc|virt[,accel=tcg]", machine), "the board: pc for x86, and virt for AArch64"),
     (&["accel"], Text("tcg[,thread=single]", accelerator), "the only accelerator"),
-    (&["cpu"], Text("MODEL", |o, model| set(&mut o.cpu, model.into())), "qemu64, Nehalem or max (the default)"),
+    (
+        &["cpu"],
+        Text("MODEL", |o, model| set(&mut o.cpu, model.into())),
+        "max (the default); qemu64 or Nehalem; cortex-a57 or cortex-a53",
+    ),
     (&["smp"], Text("N[,seed=N][,chaos=on]", processors), "the processors, and how they take turns"),
     (&["m"], Text("[size=]SIZE", memory), "RAM, in MiB or with a suffix (default 128)"),
-    (&["kernel"], Path(|o| &mut o.kernel), "a Linux bzImage"),
+    (&["kernel"], Path(|o| &mut o.kernel), "a Linux bzImage, or an arm64 Image"),
     (&["initrd"], Path(|o| &mut o.initrd), "its initial RAM disk"),
     (&["append"], Text("TEXT", |o, line| set(&mut o.append, line.into())), "its command line"),
+    (&["dtb"], Path(|o| &mut o.dtb), "its device tree, in place of the one that the virt board makes"),
     (&["icount"], Text("OPTIONS", icount), "shift=N|auto,sleep=on|off,rr=record|replay,rrfile=FILE,rrsnapshot=NAME"),
     (&["serial"], Text("END", serial), "stdio, mon:stdio, null, none, pty, file:PATH, tcp:HOST:PORT, unix:PATH"),
     (&["nographic"], Flag(|o| o.no_graphic = true), "the first serial port on the terminal, with the Ctrl-a keys"),
@@ -147,8 +155,9 @@ pub fn help() -> String {
     TABLE.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-pub fn parse(words: Vec<OsString>) -> Result<Options, Usage> {
-    let (mut options, mut words) = (Options::default(), words.into_iter());
+pub fn parse(board: Board, words: Vec<OsString>) -> Result<Options, Usage> {
+    let (mut options, mut words) = (Options { board, ..Options::default() }, words.into_iter());
+    (options.drives.board, options.network.board) = (board, board);
     while let Some(original) = words.next() {
         let word = original.to_string_lossy();
         let Some(name) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
@@ -235,16 +244,29 @@ fn object(options: &mut Options, value: &str) -> Outcome {
 }
 
 fn entropy_device(options: &mut Options, name: &str) -> Result<bool, OptionError> {
-    match name {
-        "virtio-rng-pci" | "virtio-rng" if options.virtio_rng => Err(OptionError("a machine has one of these".into())),
-        "virtio-rng-pci" | "virtio-rng" => Ok(!std::mem::replace(&mut options.virtio_rng, true)),
-        _ => Ok(false),
-    }
+    let present = match name {
+        "virtio-rng-pci" | "virtio-rng" => &mut options.virtio_rng,
+        "virtio-rng-device" => &mut options.virtio_mmio_rng,
+        _ => return Ok(false),
+    };
+    if std::mem::replace(present, true) { Err(OptionError("a machine has one of these".into())) } else { Ok(true) }
 }
 
 fn machine(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("type"));
-    expect(&mut list, "type", &["pc"])?;
+    let name = if options.board == Board::Pc { "pc" } else { "virt" };
+    if list.take("type").is_some_and(|asked| asked != name) {
+        return refuse(
+            "there is no such machine for this architecture; we have pc for system-x86_64 and system-i386, and virt for system-aarch64",
+        );
+    }
+    if options.board == Board::Virt {
+        expect(&mut list, "gic-version", &["2"])?;
+        expect(&mut list, "highmem", &["on"])?;
+        ["virtualization", "secure", "acpi", "its", "mte"]
+            .into_iter()
+            .try_for_each(|key| expect(&mut list, key, &["off"]))?;
+    }
     options.display.usb |= list.switch("usb")? == Some(true);
     expect(&mut list, "accel", &["tcg"])?;
     list.finish()
