@@ -7,7 +7,7 @@ use retake_machine::{Event, LiveRegisters, Machine};
 
 use super::{Anchor, Arch, physical_number};
 use crate::Memory;
-use crate::linux::{Abi, Call, Outcome};
+use crate::linux::{Abi, Call, Landing, Resumption};
 
 const CALL_NUMBER: usize = 8;
 const PLATFORM_REGISTER: usize = 18;
@@ -125,20 +125,20 @@ impl Arch for Arm {
         })
     }
 
-    fn outcome(&self, memory: Memory, call: &Call) -> Outcome {
+    fn landing(&self, memory: Memory, may_be_handler: bool) -> Landing {
         let registers = &cpu(memory.machine, memory.processor).registers;
-        let saved = SIGNAL_FRAME.map(|offset| memory.number(registers.sp[0].wrapping_add(offset), WORD));
-        let here = [registers.x[0], registers.pc, registers.sp[0]].map(Some);
-        match [here, saved].into_iter().find(|[_, _, stack]| *stack == Some(call.stack_pointer)) {
-            Some([_, Some(pc), _]) if call.next_pc == Some(pc.wrapping_add(4)) => Outcome::Restarted,
-            Some([Some(result), ..]) => Outcome::Result(result as i64),
-            _ => Outcome::Diverted,
+        let resumption =
+            |[result, pc, stack_pointer]: [u64; 3]| Resumption { result, pc, stack_pointer, is_at_call: false };
+        let saved = || {
+            let [result, pc, stack] =
+                SIGNAL_FRAME.map(|offset| memory.number(registers.sp[0].wrapping_add(offset), WORD));
+            Some(resumption([result?, pc?, stack?]))
+        };
+        Landing {
+            here: resumption([registers.x[0], registers.pc, registers.sp[0]]),
+            after_handler: may_be_handler.then(saved).flatten().into_iter().collect(),
+            arguments: [None, Some(registers.x[1]), Some(registers.x[2])],
         }
-    }
-
-    fn is_child_of(&self, memory: Memory, call: &Call) -> bool {
-        let registers = &cpu(memory.machine, memory.processor).registers;
-        registers.x[0] == 0 && registers.x[1..3] == call.arguments[1..3] && call.next_pc == Some(registers.pc)
     }
 
     fn is_fresh(&self, registers: &LiveRegisters) -> bool {
