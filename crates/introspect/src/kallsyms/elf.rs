@@ -6,6 +6,7 @@ use super::KernelSymbols;
 
 const ET_EXEC: u64 = 2;
 const EM_386: u64 = 3;
+const EM_AARCH64: u64 = 183;
 const EM_X86_64: u64 = 62;
 const SHT_SYMTAB: u64 = 2;
 const SHT_STRTAB: u64 = 3;
@@ -29,6 +30,7 @@ impl KernelSymbols {
         let (machine, word) = match architecture {
             Architecture::X86_64 => (EM_X86_64, 8),
             Architecture::I386 => (EM_386, 4),
+            Architecture::Aarch64 => (EM_AARCH64, 8),
         };
         let (header_size, section_size, symbol_size) = if word == 8 { (64, 64, 24) } else { (52, 40, 16) };
         let (mut names, mut table) = (SECTION_NAMES.to_vec(), vec![0; symbol_size as usize]);
