@@ -23,6 +23,7 @@ WIDE_JOBS = sorted(job.name for job in (HERE / "wide-jobs").iterdir())
 WIDE_PROGRAMS = ["cpp", "libjpeg-turbo-progs", "luajit", "python3-minimal"]
 DRIVERS = ["8139cp", "e1000", "snd_intel8x0", "virtio_net", "virtio_pci", "virtio_rng"]
 DRIVERS += ["bochs", "evdev", "hid_generic", "psmouse", "uhci_hcd", "usbhid"]
+DRIVERS += ["ata_piix", "floppy", "isofs", "nls_ascii", "nls_cp437", "sd_mod", "sr_mod", "vfat", "virtio_blk"]
 
 
 @contextmanager

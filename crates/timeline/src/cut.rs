@@ -69,10 +69,14 @@ impl Session {
 impl Source {
     /// Fails if `path` is the file of this recording.
     pub fn refuse_to_replace(&self, path: &Path) -> Result<(), Error> {
-        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-        if identity(path).is_some_and(|new| Some(new) == identity(&self.path)) {
+        if is_same_file(path, &self.path) {
             return Err(Error::Refused("the output would replace the recording that it is made from"));
         }
         Ok(())
     }
+}
+
+pub(crate) fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    identity(one).is_some_and(|one| Some(one) == identity(other))
 }

@@ -182,6 +182,7 @@ impl Session {
             Timeline::Live(_) => return Err(Error::Refused("the machine is already being recorded")),
             Timeline::Replay(_) => return Err(Error::Refused("this is a replay: `retake cut` saves a part of one")),
         };
+        self.drives.refuse_to_replace(path)?;
         self.drives.freeze(&mut self.machine)?;
         live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);
         live.must_record = must_record;
@@ -208,6 +209,7 @@ impl Session {
         if self.machine.shutdown().is_some() {
             return Err(Error::Refused("the machine has shut down at that step: branch from an earlier one"));
         }
+        self.drives.refuse_to_replace(path)?;
         self.leave_recorded_disks()?;
         let mut live = Live::new(&self.machine, &self.settings);
         live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);

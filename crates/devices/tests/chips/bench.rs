@@ -4,6 +4,8 @@ use retake_devices::disk::Disk;
 use retake_devices::pci::ConfigSpace;
 use retake_devices::{Address, Context, Device, Output, Signal, Time, all_ones};
 
+use crate::disks::Counting;
+
 #[derive(Default)]
 pub struct Wires {
     pub now: Time,
@@ -14,6 +16,7 @@ pub struct Wires {
     pub sent: Vec<u8>,
     pub config: ConfigSpace,
     pub pci_irq: bool,
+    pub disk: Counting,
     /// What DMA reaches, or the chip's own memory.
     pub ram: Vec<u8>,
     pub outputs: Vec<Output>,
@@ -64,7 +67,7 @@ impl Context for Wires {
     }
 
     fn disk(&mut self, _: u8) -> &mut dyn Disk {
-        unreachable!("these chips have no drives");
+        &mut self.disk
     }
 
     fn random(&mut self) -> u64 {

@@ -4,6 +4,7 @@ mod ac97;
 mod acpi_pm;
 mod apic;
 mod bench;
+mod disks;
 mod hpet;
 mod i8042;
 mod network;

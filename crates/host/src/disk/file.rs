@@ -48,7 +48,9 @@ impl ImageFile {
 
     pub fn lock(&self, writable: bool) -> bool {
         if writable {
-            return self.request(libc::F_OFD_SETLK, libc::F_WRLCK, QEMU_LOCKS);
+            return [QEMU_WRITES, QEMU_DENIES_WRITES]
+                .into_iter()
+                .all(|byte| self.request(libc::F_OFD_SETLK, libc::F_WRLCK, byte));
         }
         self.request(libc::F_OFD_SETLK, libc::F_RDLCK, QEMU_DENIES_WRITES)
             && self.request(libc::F_OFD_GETLK, libc::F_WRLCK, QEMU_WRITES)

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use super::file::{ImageFile, Stamp};
 use super::qcow2::{self, Qcow2};
-use super::{DiskError, DiskSpec, Writes, fat, quoted, shown};
+use super::{DiskError, DiskSpec, Writes, fat, overlay, quoted, shown};
 
 const SECTOR: u64 = 512;
 const MAX_LAYERS: usize = 64;
@@ -189,6 +189,11 @@ impl Image {
     /// The name of a file that lies beside it: `disk.qcow2.overlay`.
     pub fn beside(&self, extension: &str) -> PathBuf {
         self.spec.path.canonicalize().unwrap_or_else(|_| self.spec.path.clone()).with_added_extension(extension)
+    }
+
+    /// The image, its backing files and its kept overlay.
+    pub fn files(&self) -> impl Iterator<Item = PathBuf> {
+        self.layers.iter().map(|layer| layer.file().path.clone()).chain([self.beside(overlay::EXTENSION)])
     }
 
     /// Changes whenever the image does.

@@ -11,7 +11,7 @@ use std::path::Path;
 use super::file::{self, ImageFile, Stamp};
 use super::{DiskError, Image, Writes, quoted};
 
-const EXTENSION: &str = "overlay";
+pub const EXTENSION: &str = "overlay";
 const MAGIC: &[u8; 8] = b"\x89RTKOVL\n";
 const HEADER_BYTES: u64 = 4096;
 const COMMITTING: Stamp = [0; 3];

@@ -14,9 +14,13 @@ pub fn shell(guest: &mut Running, command: &str) -> String {
 
 /// Starts to record the benchmark's guest as `run.rr`, at a shell, with these drivers and QEMU's `options`.
 pub fn record_with_drivers(folder: &Folder, drivers: &str, options: &str) -> Running {
+    start_with_drivers(folder, drivers, &format!("-icount rr=record,rrfile=run.rr {options}"))
+}
+
+pub fn start_with_drivers(folder: &Folder, drivers: &str, options: &str) -> Running {
     let mut builder = folder.program("python3");
     let boot = Running::start(builder.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../../bench/guest.py"))).finish();
-    let mut command = folder.command("system-x86_64 -icount rr=record,rrfile=run.rr");
+    let mut command = folder.command("system-x86_64");
     command.args(boot.success().lines()).arg(format!("console=ttyS0 quiet panic=-1 shell=1 drivers={drivers}"));
     Running::start(command.args(options.split_whitespace()))
 }

@@ -2,6 +2,7 @@
 
 mod console;
 mod control;
+mod disks;
 mod errors;
 mod files;
 mod linux;
