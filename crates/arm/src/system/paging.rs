@@ -192,10 +192,14 @@ impl Exec<'_> {
     pub fn follow_paging(&mut self) {
         let new = Context::new(self.system.model, self[SCTLR], self[TCR], [self[TTBR0], self[TTBR1]]);
         let old = std::mem::replace(self.paging, new);
-        if new != (Context { halves: [new.halves[0], old.halves[1]], ..old }) {
-            self.core.flush_tlb();
-        } else if new != old {
+        if new != (Context { halves: new.halves, ..old }) {
+            return self.core.flush_tlb();
+        }
+        if new.halves[0] != old.halves[0] {
             self.core.flush_lower_half();
+        }
+        if new.halves[1] != old.halves[1] {
+            self.core.flush_upper_half();
         }
     }
 }

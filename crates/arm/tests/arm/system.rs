@@ -195,9 +195,10 @@ fn the_larger_granules_map_the_upper_half() {
         let (cpu, taken) = run(&format!(
             "poke 0x50000, 0x60003\n poke 0x60000 + 8 * 600, 0x70403\n poke 0x71008, 5\n poke 0x81008, 6\n paging
             poke 0x12180, 0x61403\n write ttbr1_el1, 0x50000\n write tcr_el1, {tcr}\n set x0, {address} + 0x1008
-            ldr x1, [x0]\n poke 0x30000 + 8 * 88, 0x80403\n ldr x2, [x0]"
+            ldr x1, [x0]\n poke 0x30000 + 8 * 88, 0x80403\n ldr x2, [x0]
+            write ttbr1_el1, 0x90000\n try ldr x3, [x0]"
         ));
-        assert_eq!((&cpu.registers.x[1..3], taken.len()), (&[5, 6][..], 0));
+        assert_eq!((&cpu.registers.x[1..4], syndromes(&taken)), (&[5, 6, 0][..], vec![(0x25, 6)]));
     }
 }
 

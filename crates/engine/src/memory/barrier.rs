@@ -151,8 +151,7 @@ impl Core {
         self.tlb.generation[match table {
             TableUse::Maps(TableSpan::Range { start, .. }) => self.tlb.half_of(start),
             TableUse::Maps(TableSpan::Root) => 0,
-            // The upper half is never emptied without the lower.
-            TableUse::Maps(TableSpan::Anywhere) | TableUse::None => 1,
+            TableUse::Maps(TableSpan::Anywhere) | TableUse::None => 2,
         }]
     }
 

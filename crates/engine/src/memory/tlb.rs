@@ -82,8 +82,8 @@ pub(crate) struct Tlb {
     untagged: u64,
     /// By half.
     filled: [Vec<SlotId>; 2],
-    /// By half: how often it has been emptied.
-    pub generation: [u64; 2],
+    /// How often each half has been emptied, and last how often both have at once.
+    pub generation: [u64; 3],
     writable: Vec<SlotId>,
     /// By privilege.
     code_filled: [Vec<u32>; 2],
@@ -95,7 +95,7 @@ impl Default for Tlb {
             upper_half: 1 << 63,
             untagged: u64::MAX,
             filled: Default::default(),
-            generation: [1; 2],
+            generation: [1; 3],
             writable: Vec::new(),
             code_filled: Default::default(),
         }
@@ -114,6 +114,7 @@ impl Core {
     pub fn flush_tlb(&mut self) {
         self.flush_half(0);
         self.flush_half(1);
+        self.tlb.generation[2] += 1;
         self.tlb.writable.clear();
         self.tlb.code_filled.iter_mut().for_each(Vec::clear);
     }
@@ -122,6 +123,11 @@ impl Core {
     /// it must read again with [`Core::read_table_entry`], maps the upper half as the old one did.
     pub fn flush_lower_half(&mut self) {
         self.flush_half(0);
+    }
+
+    /// Forgets the translations of the upper half, for a guest in which it has a root table of its own.
+    pub fn flush_upper_half(&mut self) {
+        self.flush_half(1);
     }
 
     /// Moves the start of the upper half, which must be where an entry of the root table starts.
