@@ -33,6 +33,18 @@ impl Mapped {
         }
     }
 
+    /// A second view of a shared mapping, which can be run but not written.
+    #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
+    pub fn executable_alias(&self) -> Option<Self> {
+        // SAFETY: with an old size of zero, the old view stays and the kernel picks a free range for the new one.
+        let start = unsafe { libc::mremap(self.start().cast(), 0, self.length, libc::MREMAP_MAYMOVE) };
+        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED)?;
+        let alias = Mapped { start, length: self.length };
+        // SAFETY: the range is the new view, which nothing uses yet.
+        let protected = unsafe { libc::mprotect(alias.start().cast(), alias.length, libc::PROT_READ | libc::PROT_EXEC) };
+        (protected == 0).then_some(alias)
+    }
+
     /// Spares the host's TLB, and its page faults. Only advice: a refusal changes nothing.
     pub fn prefer_huge_pages(&self) {
         #[cfg(target_os = "linux")]

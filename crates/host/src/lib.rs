@@ -25,7 +25,7 @@ pub use inbox::{Inbox, Received};
 pub use options::{OptionError, OptionList};
 pub use outbox::Outbox;
 pub use picture_file::PictureFormat;
-pub use signals::{leave_ctrl_c_to, on_termination};
+pub use signals::{leave_ctrl_c_to, on_termination, survive_size_limits};
 pub use socket::{Address, Listener, Socket, Stream};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -8,11 +8,14 @@ use std::thread;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-/// Calls `quit` with the first SIGINT, SIGTERM or SIGHUP. Another SIGINT or SIGTERM ends the process at once.
-/// A file that outgrows its size limit gives an error from then on, not a fatal signal.
-pub fn on_termination(quit: impl FnOnce(i32) + Send + 'static) -> io::Result<()> {
+/// Makes a file that outgrows its size limit give an error, and not a fatal signal.
+pub fn survive_size_limits() {
     // SAFETY: ignoring a signal installs no handler.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+}
+
+/// Calls `quit` with the first SIGINT, SIGTERM or SIGHUP. Another SIGINT or SIGTERM ends the process at once.
+pub fn on_termination(quit: impl FnOnce(i32) + Send + 'static) -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)))?;
     thread::Builder::new().name("signals".into()).spawn(move || {
         let mut signals = signals.forever();

@@ -166,6 +166,8 @@ impl Target {
             Err(error) => return Err(error),
         };
         let folder = path.parent().filter(|_| !path.as_os_str().as_encoded_bytes().ends_with(b"/"));
+        // The system's own words for a missing folder are clearer than those of the error's kind, below.
+        folder.map(fs::metadata).transpose()?;
         let temporary = tempfile::Builder::new()
             .prefix(".retake-")
             .permissions(Permissions::from_mode(mode))

@@ -25,6 +25,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
+    retake_host::survive_size_limits();
     match cli::Cli::try_parse_from(arguments()) {
         Ok(cli) => report::conclude(commands::execute(cli)),
         Err(error) => cli::explain(&error),

@@ -33,6 +33,13 @@ pub enum Tier {
     EagerJit,
 }
 
+impl Tier {
+    /// Whether this host has a JIT, and lets generated code run.
+    pub fn jit_is_available() -> bool {
+        Jit::is_supported()
+    }
+}
+
 /// Counts of the engine's slow events, for tuning.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Statistics {

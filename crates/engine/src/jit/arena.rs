@@ -13,6 +13,17 @@ pub(super) struct Arena {
 impl Arena {
     /// Fails where the host forbids generated code.
     pub fn new(bytes: u32) -> Option<Self> {
+        Self::anonymous(bytes).or_else(|| Self::in_memory_file(bytes))
+    }
+
+    fn anonymous(bytes: u32) -> Option<Self> {
+        let flags = libc::MAP_SHARED | libc::MAP_ANON | libc::MAP_NORESERVE;
+        let writable = Mapped::new(bytes as usize, libc::PROT_READ | libc::PROT_WRITE, flags, -1).ok()?;
+        Some(Arena { executable: writable.executable_alias()?, writable })
+    }
+
+    /// For sandboxes and emulators that cannot alias a mapping. A limit on the size of files applies to this way.
+    fn in_memory_file(bytes: u32) -> Option<Self> {
         // SAFETY: the name is a C string. The file is anonymous memory, with no place in any file system.
         let descriptor = unsafe { libc::memfd_create(c"retake-jit".as_ptr(), libc::MFD_CLOEXEC) };
         // SAFETY: a descriptor that is not negative is open, and ours alone.
