@@ -41,7 +41,8 @@ impl Mapped {
         let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED)?;
         let alias = Mapped { start, length: self.length };
         // SAFETY: the range is the new view, which nothing uses yet.
-        let protected = unsafe { libc::mprotect(alias.start().cast(), alias.length, libc::PROT_READ | libc::PROT_EXEC) };
+        let protected =
+            unsafe { libc::mprotect(alias.start().cast(), alias.length, libc::PROT_READ | libc::PROT_EXEC) };
         (protected == 0).then_some(alias)
     }
 

@@ -12,7 +12,9 @@ pub enum Error {
     /// The host cannot read or write a disk.
     #[error("{0}")]
     Disk(String),
-    #[error("too little memory: loading this guest takes {needed_mib} MiB, running it takes more, and it has {memory_mib} MiB")]
+    #[error(
+        "too little memory: loading this guest takes {needed_mib} MiB, running it takes more, and it has {memory_mib} MiB"
+    )]
     TooLittleMemory { needed_mib: u64, memory_mib: u32 },
     #[error("the kernel's command line has {length} bytes, and this kernel takes at most {limit}")]
     CommandLineTooLong { length: usize, limit: usize },

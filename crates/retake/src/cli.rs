@@ -65,12 +65,14 @@ pub enum Command {
     },
     /// Replay a recording, with the guest's console on standard output
     Replay {
+        /// The recording [default: the latest]
         file: Option<PathBuf>,
         #[command(flatten)]
         control: ControlOptions,
     },
     /// Start gdb on a recording
     Debug {
+        /// The recording [default: the latest]
         file: Option<PathBuf>,
         /// Where to start: a step, or `end` [default: the start]
         #[arg(long, value_name = "STEP|end")]
@@ -83,18 +85,23 @@ pub enum Command {
         gdb_arguments: Vec<OsString>,
     },
     /// Replay quietly and check every hash
-    Verify { file: Option<PathBuf> },
+    Verify {
+        /// The recording [default: the latest]
+        file: Option<PathBuf>,
+    },
     /// Describe a recording without replaying it
     Info {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
+        /// The recording [default: the latest]
         file: Option<PathBuf>,
     },
     #[command(flatten)]
     Question(Question),
     /// Save a stretch of a recording as a recording of its own
     Cut {
+        /// The recording [default: the latest]
         file: Option<PathBuf>,
         /// The first step [default: the start]
         #[arg(long, value_name = "STEP")]
@@ -102,11 +109,13 @@ pub enum Command {
         /// The last step [default: the end]
         #[arg(long, value_name = "STEP")]
         to: Option<u64>,
+        /// Where to write the new recording
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
     },
     /// Save a picture of the screen at a step of a recording
     Screenshot {
+        /// The recording [default: the latest]
         file: Option<PathBuf>,
         /// [default: the end]
         #[arg(long, value_name = "STEP")]
@@ -117,9 +126,12 @@ pub enum Command {
     },
     /// Go live from a step of a recording, recording the new history
     Branch {
+        /// The recording [default: the latest]
         file: Option<PathBuf>,
+        /// The last step that the two histories share
         #[arg(long, value_name = "STEP")]
         at: u64,
+        /// Where to write the new recording
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
         #[command(flatten)]
@@ -140,8 +152,18 @@ pub enum Command {
     SystemAarch64(QemuWords),
 }
 
+impl Command {
+    /// Refuses to record over a file that the machine is made from.
+    pub fn spare_inputs(&self) -> anyhow::Result<()> {
+        let Command::Record { output: Some(output), machine, .. } = self else { return Ok(()) };
+        let inputs = [&machine.kernel, &machine.initrd, &machine.disks.cdrom].into_iter().flatten();
+        crate::places::refuse_to_overwrite(output, inputs.chain(&machine.disks.disk))
+    }
+}
+
 #[derive(Args)]
 pub struct QemuWords {
+    /// `-help` lists those that are honoured
     #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "QEMU-OPTION")]
     pub words: Vec<OsString>,
 }
@@ -152,6 +174,7 @@ pub struct MachineOptions {
     /// A Linux bzImage [default: Debian's kernel with a busybox shell]
     #[arg(long, value_name = "FILE")]
     pub kernel: Option<PathBuf>,
+    /// The kernel's initial RAM disk
     #[arg(long, value_name = "FILE")]
     pub initrd: Option<PathBuf>,
     /// The kernel's command line; the serial console is added unless it names a console

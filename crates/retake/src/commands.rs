@@ -8,7 +8,7 @@ use anyhow::Result;
 use retake_control::Protocol;
 use retake_host::ConsoleMode;
 use retake_host::disk::Writes;
-use retake_machine::{Architecture, BootImages, Description, NetworkCard, Step};
+use retake_machine::{Architecture, BootImages, Description, NetworkCard, Step, Tier};
 use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
 use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkOption};
@@ -60,9 +60,8 @@ pub fn execute(cli: Cli) -> Result<()> {
             let images = disks.open_for_branch(session.machine().description())?;
             session.reach(Step(at))?;
             images.supply(&mut session)?;
-            session.branch(&output)?;
-            places::note_latest(&output);
-            interact(interactive(control, &network), &mut session)
+            session.go_live(&output)?;
+            interact(Launch { record: Some(Destination::File(output)), ..interactive(control, &network) }, &mut session)
         }
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
         Command::SystemI386(line) => qemu::run(Architecture::I386, line.words, settings),
@@ -72,7 +71,11 @@ pub fn execute(cli: Cli) -> Result<()> {
 
 fn settings(budgets: &Budgets) -> Result<Settings> {
     let engine = match std::env::var_os("RETAKE_ENGINE").unwrap_or_default().to_string_lossy().as_ref() {
-        "" | "jit" => Engine::Jit,
+        "" | "jit" if Tier::jit_is_available() => Engine::Jit,
+        "" | "jit" => {
+            tell("there is no JIT on this host, or it may not run generated code: using the slower interpreter");
+            Engine::Interpreter
+        }
         "interpreter" => Engine::Interpreter,
         other => return Err(Usage(format!("RETAKE_ENGINE is jit or interpreter, not {other:?}")).into()),
     };
@@ -148,6 +151,10 @@ fn fresh_seed() -> u64 {
 }
 
 fn controlled(console: ConsoleMode, options: ControlOptions) -> Launch {
+    let has_server = [&options.gdb, &options.qmp, &options.monitor].iter().any(|ends| !ends.is_empty());
+    if options.paused && !has_server && !console.escapes {
+        tell("warning: the machine is paused, and without --gdb, --qmp or --monitor nothing can start it");
+    }
     let display = options.vnc.unwrap_or(Display::WithFirmware);
     let mut launch = Launch { paused: options.paused, display, ..Launch::on_terminal(console) };
     for (protocol, ends) in

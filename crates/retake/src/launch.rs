@@ -66,6 +66,11 @@ impl Launch {
 
     pub fn run(self, session: &mut Session) -> Result<Exit> {
         self.servers.check(&self.serial)?;
+        for backend in self.serial.iter().chain(self.servers.ends.iter().map(|(_, end)| end)) {
+            if let Backend::File(output) = backend {
+                places::refuse_to_overwrite(output, session.file())?;
+            }
+        }
         let (mut console, mut devices, mut unattended) = (None, Vec::<CharDevice>::new(), Vec::new());
         for (port, backend) in (0..).zip(&self.serial) {
             let device = if let Backend::Stdio { .. } = backend {

@@ -27,7 +27,7 @@ use clap::Parser;
 fn main() -> ExitCode {
     retake_host::survive_size_limits();
     match cli::Cli::try_parse_from(arguments()) {
-        Ok(cli) => report::conclude(commands::execute(cli)),
+        Ok(cli) => report::conclude(cli.command.spare_inputs().and_then(|()| commands::execute(cli))),
         Err(error) => cli::explain(&error),
     }
 }

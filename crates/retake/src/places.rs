@@ -1,10 +1,12 @@
 //! Where retake keeps things in the user's home, by the XDG conventions.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+
+use crate::report::Usage;
 
 fn folder(variable: &str, in_home: &str) -> Result<PathBuf> {
     let chosen = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
@@ -55,6 +57,16 @@ pub fn named_or_latest(file: Option<PathBuf>) -> Result<PathBuf> {
     }
 }
 
+/// Refuses an output that is one of the run's inputs, under any name.
+pub fn refuse_to_overwrite<P: AsRef<Path>>(output: &Path, inputs: impl IntoIterator<Item = P>) -> Result<()> {
+    let identity =
+        |path: &Path| path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()));
+    if identity(output).is_some_and(|output| inputs.into_iter().any(|input| identity(input.as_ref()) == Some(output))) {
+        return Err(Usage(format!("{} is an input of this run, and cannot be written to", output.display())).into());
+    }
+    Ok(())
+}
+
 /// Only a convenience, so a home that cannot be written to is no error.
 pub fn note_latest(recording: &Path) {
     let attempt = || -> Result<()> {
@@ -62,5 +74,8 @@ pub fn note_latest(recording: &Path) {
         tempfile::Builder::new().make_in(&folder, |link| symlink(&target, link))?.persist(folder.join("latest"))?;
         Ok(())
     };
-    let _ = attempt();
+    // A device or a pipe cannot be read back.
+    if recording.metadata().map_or(true, |file| file.is_file()) {
+        let _ = attempt();
+    }
 }

@@ -200,8 +200,8 @@ impl Session {
         recorder.ok_or(Error::Refused("the machine is not being recorded"))?.finish(&mut self.machine)
     }
 
-    /// Leaves the recording here and goes live, recording the new history to `path`.
-    pub fn branch(&mut self, path: &Path) -> Result<(), Error> {
+    /// Leaves the recording here and goes live, ready to [`Self::record`] the new history to `path`.
+    pub fn go_live(&mut self, path: &Path) -> Result<(), Error> {
         let (Timeline::Replay(_), Origin::Recording(source, _)) = (&self.timeline, &self.origin) else {
             return Err(Error::NOT_REPLAYING);
         };
@@ -211,11 +211,7 @@ impl Session {
         }
         self.drives.refuse_to_replace(path)?;
         self.leave_recorded_disks()?;
-        let mut live = Live::new(&self.machine, &self.settings);
-        live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);
-        live.must_record = true;
-        self.timeline = Timeline::Live(Box::new(live));
-        self.emit(&Event::Recording(path.into()));
+        self.timeline = Timeline::Live(Box::new(Live::new(&self.machine, &self.settings)));
         Ok(())
     }
 }

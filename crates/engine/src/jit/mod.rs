@@ -81,7 +81,8 @@ impl Jit {
     pub fn is_supported() -> bool {
         const EXTENDED_FEATURES: u32 = 0x8000_0001;
         const LAHF_IN_64_BIT_MODE: u32 = 1;
-        std::arch::x86_64::__cpuid(EXTENDED_FEATURES).ecx & LAHF_IN_64_BIT_MODE != 0 && Arena::new(PAGE_SIZE as u32).is_some()
+        std::arch::x86_64::__cpuid(EXTENDED_FEATURES).ecx & LAHF_IN_64_BIT_MODE != 0
+            && Arena::new(PAGE_SIZE as u32).is_some()
     }
 
     pub fn new(core: &mut Core, hottest: &[Reg]) -> Option<Self> {

@@ -85,7 +85,7 @@ fn what_cannot_boot_is_refused_by_name() {
         (|_, images| images.kernel[0x206] = 0, "too old"),
         (|_, images| images.kernel[0x258..0x264].fill(0xff), "do not fit"),
         (|_, images| images.kernel.clear(), "nothing to boot"),
-        (|_, images| images.initrd = vec![0; 5 << 20], "needs at least 7 MiB"),
+        (|_, images| images.initrd = vec![0; 5 << 20], "takes 7 MiB"),
         (|_, images| images.command_line = "x".repeat(2048), "at most 2047"),
         (|_, images| images.firmware = vec![0; 1000], "multiple of 64 KiB"),
         (|pc, _| pc.architecture = Architecture::I386, "only 32 bits"),

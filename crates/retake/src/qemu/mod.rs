@@ -64,6 +64,8 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
             return replay(architecture, &options, &drives, file, launch, settings);
         }
         Some((Rr::Record, file)) => {
+            let inputs = [&options.kernel, &options.initrd, &options.bios, &options.dtb];
+            crate::places::refuse_to_overwrite(file, inputs.into_iter().flatten())?;
             (launch.record, launch.save) = (Some(Destination::File(file.clone())), options.rr_snapshot.clone());
         }
         None => {}

@@ -55,6 +55,33 @@ fn what_is_no_recording_is_refused_by_every_command() {
 }
 
 #[test]
+fn no_output_replaces_an_input_or_is_lost_to_a_branch_that_fails() {
+    let folder = Folder::new();
+    folder.record_parrot();
+    folder.write("older.rr", "kept");
+    let before = ["parrot", "run.rr", "older.rr"].map(|name| folder.read(name));
+    for line in [
+        "record -o parrot --kernel parrot",
+        "system-x86_64 -display none -kernel parrot -icount rr=record,rrfile=parrot",
+        "system-x86_64 -display none -icount rr=replay,rrfile=run.rr -serial file:./run.rr",
+    ] {
+        folder.run(line).fails(2, "is an input of this run");
+    }
+    folder.run("branch run.rr --at 10 -o older.rr --qmp unix:no/socket").fails(1, "no/socket");
+    folder.run("cut run.rr -o no/piece.rr").fails(1, "No such file or directory");
+    assert!(before == ["parrot", "run.rr", "older.rr"].map(|name| folder.read(name)));
+}
+
+#[test]
+fn a_limit_on_file_size_leaves_the_jit_alone() {
+    let folder = Folder::new();
+    folder.record_parrot();
+    let mut shell = folder.program("sh");
+    shell.args(["-c", r#"ulimit -f 1; exec "$0" verify"#, crate::support::RETAKE]);
+    assert!(crate::support::Running::start(&mut shell).finish().success().contains("jit"));
+}
+
+#[test]
 fn a_name_cannot_drive_the_terminal() {
     Folder::new().run("info \x1b[2Jx").fails(1, "\\u{1b}[2Jx");
 }
