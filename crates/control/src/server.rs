@@ -46,6 +46,8 @@ pub struct Manners {
     pub tell: fn(&str),
     /// The machine runs on when gdb detaches.
     pub resume_on_detach: bool,
+    /// The process that gdb is to stay within.
+    pub focus: Option<&'static retake_introspect::linux::Focus>,
 }
 
 /// The servers of one session. Dropping it, once the session has ended, lets the clients hear of that.

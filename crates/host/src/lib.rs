@@ -23,7 +23,7 @@ pub use backend::{Backend, CharDevice, OpenError};
 pub use console::{Console, ConsoleMode};
 pub use inbox::{Inbox, Received};
 pub use options::{OptionError, OptionList};
-pub use outbox::Outbox;
+pub use outbox::{Outbox, should_retry};
 pub use picture_file::PictureFormat;
 pub use signals::{leave_ctrl_c_to, on_termination, survive_size_limits};
 pub use socket::{Address, Listener, Socket, Stream};

@@ -171,7 +171,7 @@ fn write_patiently(sink: &mut impl Write, mut bytes: &[u8]) -> io::Result<()> {
 }
 
 /// Whether to try again, after a pause if need be: an inherited descriptor may be non-blocking.
-pub(crate) fn should_retry(error: &io::Error) -> bool {
+pub fn should_retry(error: &io::Error) -> bool {
     if error.kind() == io::ErrorKind::WouldBlock {
         thread::sleep(Duration::from_millis(5));
     }

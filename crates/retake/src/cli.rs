@@ -9,6 +9,7 @@ use clap::{Args, Parser, Subcommand};
 use retake_host::Backend;
 use retake_host::network::UserNetwork;
 
+use crate::auto::AutoOptions;
 use crate::debug::Moment;
 use crate::questions::Question;
 use crate::report::{self, Usage};
@@ -40,11 +41,13 @@ pub struct Budgets {
 pub enum Command {
     /// Record a short story in the default guest, replay it, and show that both agree
     Demo,
-    /// Record a machine, with its serial console on the terminal
+    /// Record a program of this host, or a machine with its serial console on the terminal
     Record {
         /// Where to write the recording [default: a new file in ~/.local/share/retake]
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
+        #[command(flatten)]
+        auto: AutoOptions,
         #[command(flatten)]
         machine: MachineOptions,
         #[command(flatten)]

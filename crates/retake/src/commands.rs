@@ -16,14 +16,23 @@ use crate::launch::{Destination, Launch, mention_if_cut_short};
 use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
 use crate::screen::Display;
-use crate::{debug, demo, disks, guest, images, info, places, qemu, questions, screen};
+use crate::{auto, debug, demo, disks, guest, images, info, places, program, qemu, questions, screen};
 
 pub fn execute(cli: Cli) -> Result<()> {
     let mut settings = settings(&cli.budgets)?;
     match cli.command {
         Command::Demo => demo::run(settings),
-        Command::Record { output, machine, control } => {
+        Command::Record { output, auto, machine, control } if !auto.program.is_empty() => {
+            program::record(&auto, &machine, output, controlled(ConsoleMode::watching(), control), settings)
+        }
+        Command::Record { output, auto, machine, control } => {
             settings.disk_writes = Writes::Temporary;
+            if let Some(trigger) = auto.trigger()? {
+                let launch = interactive(control, &machine.network);
+                return auto::record(&auto, trigger, output, boot(machine, settings)?, |session| {
+                    interact(launch, session)
+                });
+            }
             let record = Some(output.map_or(Destination::Unnamed("machine"), Destination::File));
             interact(Launch { record, ..interactive(control, &machine.network) }, &mut boot(machine, settings)?)
         }
@@ -33,7 +42,8 @@ pub fn execute(cli: Cli) -> Result<()> {
         }
         Command::Replay { file, control } => replay(&open(file)?, settings, control),
         Command::Debug { file, at, listen, gdb_arguments } => {
-            debug::run(&mut traveller(open(file)?, settings)?, at, listen, gdb_arguments)
+            let source = open(file)?;
+            debug::run(&source, &mut traveller(source.clone(), settings)?, at, listen, gdb_arguments)
         }
         Command::Verify { file } => verify(&open(file)?, &settings),
         Command::Info { json, file } => info::show(&places::named_or_latest(file)?, json),
@@ -109,7 +119,7 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
     let mut images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
         initrd: images::read("initrd", options.initrd.as_deref())?,
-        command_line: options.append.unwrap_or_default(),
+        command_line: options.append.clone().unwrap_or_default(),
         ..BootImages::default()
     };
     if from_disk {
@@ -124,15 +134,23 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
             format!("console={} {}", usual.board.linux_console(), images.command_line).trim_end().into();
     }
     let description = Description {
+        // The default guest resets only when its kernel has panicked.
+        no_reboot: options.no_reboot || options.kernel.is_none() && !from_disk,
+        firmware_console: from_disk,
+        ..describe(&options, usual)
+    };
+    disks::power_on(description, images, drives, settings)
+}
+
+/// `usual`, with what the options say instead.
+pub fn describe(options: &MachineOptions, usual: Description) -> Description {
+    Description {
         memory_mib: options.memory.unwrap_or(usual.memory_mib),
-        cpu: options.cpu.unwrap_or(usual.cpu),
+        cpu: options.cpu.clone().unwrap_or(usual.cpu),
         processors: options.smp.unwrap_or(usual.processors),
         schedule_seed: options.seed.unwrap_or_else(|| if options.chaos { fresh_seed() } else { usual.schedule_seed }),
         chaos: options.chaos,
         usb_tablet: options.tablet,
-        // The default guest resets only when its kernel has panicked.
-        no_reboot: options.no_reboot || options.kernel.is_none() && !from_disk,
-        firmware_console: from_disk,
         network_cards: options
             .network
             .net
@@ -140,8 +158,7 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
             .map(|_| NetworkCard::numbered(usual.board.usual_network_model(), 0))
             .collect(),
         ..usual
-    };
-    disks::power_on(description, images, drives, settings)
+    }
 }
 
 fn fresh_seed() -> u64 {
@@ -183,7 +200,10 @@ fn replay(source: &Arc<Source>, settings: Settings, control: ControlOptions) -> 
         tell("the replay starts when a VNC client connects");
         session.run_for_viewers();
     }
-    if controlled(ConsoleMode::watching(), control).run(&mut session)? == Exit::EndOfRecording {
+    let errors = program::connect_errors(source, &mut session)?;
+    let exit = controlled(ConsoleMode::watching(), control).run(&mut session);
+    errors.map_or(Ok(()), |errors| errors.output.drain())?;
+    if exit? == Exit::EndOfRecording {
         mention_if_cut_short(source);
     }
     Ok(())

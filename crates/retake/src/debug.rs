@@ -10,9 +10,10 @@ use anyhow::{Context, Result, ensure};
 use retake_control::{Manners, Protocol};
 use retake_host::{Address, Backend, CharDevice, ConsoleMode, Socket};
 use retake_machine::{Architecture, Step};
-use retake_timeline::{Handle, Session};
+use retake_timeline::{Handle, Session, Source};
 
 use crate::launch::Launch;
+use crate::program;
 use crate::report::tell;
 use crate::servers::{MANNERS, Servers};
 
@@ -36,10 +37,19 @@ impl FromStr for Moment {
     }
 }
 
-pub fn run(session: &mut Session, at: Option<Moment>, listen: Option<Backend>, arguments: Vec<OsString>) -> Result<()> {
+pub fn run(
+    source: &Source,
+    session: &mut Session,
+    at: Option<Moment>,
+    listen: Option<Backend>,
+    arguments: Vec<OsString>,
+) -> Result<()> {
+    let files = tempfile::tempdir().context("cannot create a temporary folder")?;
+    let (focus, symbols) = program::debug::prepare(source, session, files.path())?;
+    let manners = Manners { focus, ..MANNERS };
     match (at, session.history()) {
         (Some(Moment::Step(step)), _) => session.reach(step)?,
-        (Some(Moment::End), Some(history)) => session.reach(*history.end())?,
+        (Some(Moment::End), Some(history)) => session.reach(focus.map_or(*history.end(), |focus| focus.last))?,
         _ => {}
     }
     // From here on the terminal is gdb's, and no place for a progress bar.
@@ -52,9 +62,10 @@ pub fn run(session: &mut Session, at: Option<Moment>, listen: Option<Backend>, a
                 let message = format!("in gdb, type: target remote {address}");
                 session.handle().post(move |_| tell(&message));
             }
-            serve(session, end, MANNERS)
+            symbols.iter().for_each(|command| tell(&format!("for symbols, first type: {command}")));
+            serve(session, end, manners)
         }
-        None => with_gdb(session, arguments),
+        None => with_gdb(session, manners, &symbols, arguments),
     }
 }
 
@@ -70,12 +81,13 @@ fn serve(session: &mut Session, end: Backend, manners: Manners) -> Result<()> {
     console.output.drain().context("cannot write the guest's output")
 }
 
-fn with_gdb(session: &mut Session, arguments: Vec<OsString>) -> Result<()> {
+fn with_gdb(session: &mut Session, manners: Manners, symbols: &[String], arguments: Vec<OsString>) -> Result<()> {
     let private = tempfile::Builder::new().prefix("retake").permissions(PermissionsExt::from_mode(0o700)).tempdir();
     let folder = private.context("cannot create a temporary folder")?;
     let (socket, script) = (folder.path().join("socket"), folder.path().join("commands.gdb"));
     std::fs::write(&script, SCRIPT).with_context(|| format!("cannot write {}", script.display()))?;
     let mut gdb = Command::new(std::env::var_os("RETAKE_GDB").unwrap_or_else(|| usual_gdb(session).into()));
+    gdb.args(symbols.iter().flat_map(|command| ["-ex", command]));
     gdb.args(["-q", "-ix"]).arg(script).args(["-ex", &format!("target remote {}", socket.display())]).args(arguments);
     retake_host::leave_ctrl_c_to(&mut gdb);
 
@@ -86,7 +98,7 @@ fn with_gdb(session: &mut Session, arguments: Vec<OsString>) -> Result<()> {
         outcome
     });
     let end = Backend::Socket(Socket { address: Address::Unix(socket), server: true, wait: false });
-    let served = serve(session, end, Manners { resume_on_detach: false, ..MANNERS });
+    let served = serve(session, end, Manners { resume_on_detach: false, ..manners });
     if served.is_err() {
         // If the session never ran, the thread still waits for it.
         session.quit();

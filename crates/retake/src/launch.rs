@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use retake_host::{Backend, CharDevice, Console, ConsoleMode};
+use retake_introspect::auto::Plan;
 use retake_timeline::{Event, Exit, Session, Snapshot, Source};
 
 use crate::peripherals::Peripherals;
@@ -136,7 +137,9 @@ fn report_events(session: &mut Session) {
     session.subscribe(|event| {
         match event {
             Event::Warning(text) => tell(&format!("warning: {text}")),
-            Event::Recording(path) => places::note_latest(path),
+            Event::Recording(path) if path.extension() != Some(Plan::DRAFT_EXTENSION.as_ref()) => {
+                places::note_latest(path)
+            }
             _ => {}
         }
         true

@@ -1,5 +1,6 @@
 //! The `retake` program. Its own commands and QEMU's command line both fill in a [`launch::Launch`].
 
+mod auto;
 mod cli;
 mod commands;
 mod debug;
@@ -11,6 +12,7 @@ mod info;
 mod launch;
 mod peripherals;
 mod places;
+mod program;
 mod qemu;
 mod questions;
 mod report;

@@ -16,8 +16,16 @@ const EXIT_DIVERGED: u8 = 3;
 #[error("{0}")]
 pub struct Usage(pub String);
 
+/// The status of a recorded program, which is ours too. It needs no message.
+#[derive(Debug, thiserror::Error)]
+#[error("the program exited with status {0}")]
+pub struct ExitStatus(pub u8);
+
 pub fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if let Some(ExitStatus(status)) = error.downcast_ref() {
+        return ExitCode::from(*status);
+    }
     tell(&format!("{error:#}"));
     ExitCode::from(match error.downcast_ref() {
         Some(retake_timeline::Error::Diverged(_)) => EXIT_DIVERGED,

@@ -9,7 +9,7 @@ use crate::report::{Usage, tell};
 
 /// Where `-s` listens.
 pub const GDB_PORT: &str = "1234";
-pub const MANNERS: Manners = Manners { name: "retake", tell, resume_on_detach: true };
+pub const MANNERS: Manners = Manners { name: "retake", tell, resume_on_detach: true, focus: None };
 
 pub struct Servers {
     pub ends: Vec<(Protocol, Backend)>,

@@ -29,9 +29,11 @@ impl Server<'_> {
 
     pub(super) fn read_registers(&self, number: Option<&str>) -> Result<Reply> {
         let (registers, processor) = (self.registers(number)?, self.general);
+        let added = if number.is_none() { super::process::added_registers(&self.description) } else { "" };
         self.call(move |session| {
             let value = |register| session.machine().read_register(processor, register).to_le_bytes();
-            registers.iter().map(|register| packet::hex(&value(register)[..size(register)])).collect::<String>().into()
+            let values = registers.iter().map(|register| packet::hex(&value(register)[..size(register)]));
+            (values.collect::<String>() + added).into()
         })
     }
 

@@ -39,6 +39,11 @@ impl<'a> Backward<'a> {
         Self { fallback: session.position(), session, traps }
     }
 
+    /// After a step back into a system call, goes on to the instruction that made it.
+    pub fn return_to_focus(&mut self) -> Result<()> {
+        self.traps.focus.map_or(Ok(()), |focus| focus.go_back_inside(self.session))
+    }
+
     fn at_start(&self) -> bool {
         self.session.history().is_some_and(|history| self.session.position() == *history.start())
     }

@@ -64,6 +64,15 @@ impl Forward {
         if session.is_running() {
             return Ok(None);
         }
+        if let Some(focus) = state.traps.focus.filter(|_| state.halt.is_none()) {
+            if session.position() >= focus.last {
+                return Ok(Some(Halt {
+                    processor: session.machine().current_processor(),
+                    reason: Reason::EndOfHistory,
+                }));
+            }
+            session.set_break(Some(focus.last))?;
+        }
         if state.halt.is_none() && !std::mem::take(&mut state.due) {
             let at_end = session.history().is_some_and(|history| session.position() == *history.end());
             let reason = if at_end { Reason::EndOfHistory } else { Reason::Interrupted };
@@ -102,7 +111,8 @@ impl State {
         let processor = request.processor;
         let (place, kind) = (session.machine().place(processor), session.machine().instruction_kind(processor));
         self.traps.arm(session.machine_mut(), None, &[EventKind::Interrupt, EventKind::Exception]);
-        let mut events = Vec::new();
+        let (mut events, mut code) = (Vec::new(), [0; Machine::MAX_INSTRUCTION_BYTES]);
+        session.machine().read_virtual(processor, place.pc, &mut code);
         let arrival = session.advance(session.position() + 1, &mut |machine, _| {
             events.extend(machine.take_events());
             false
@@ -116,6 +126,11 @@ impl State {
             _ if events.iter().any(|event| breaks_in(event, place, kind)) => self.divert(request, place),
             (_, InstructionKind::Repeating { next }) if request.whole && machine.place(processor) == place => {
                 self.step = Some((request, Goal::Finish(Place { pc: next, ..place })));
+            }
+            // A process's system call is one step.
+            _ if self.traps.focus.is_some() && machine.place(processor).privilege != place.privilege => {
+                let pc = place.pc.wrapping_add(machine.disassemble(processor, place.pc, &code, None).0 as u64);
+                self.step = Some((request, Goal::Finish(Place { pc, ..place })));
             }
             _ => self.complete(processor),
         }

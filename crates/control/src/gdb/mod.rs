@@ -9,6 +9,7 @@ mod condition;
 mod forward;
 mod motion;
 pub(crate) mod packet;
+mod process;
 mod traps;
 
 use std::collections::BTreeSet;
@@ -37,6 +38,7 @@ const SSTEP_NO_IRQ: u64 = 2;
 
 enum Reply {
     Now(String),
+    Binary(Vec<u8>),
     /// When the machine stops.
     Later,
     /// With these last words, if any.
@@ -119,7 +121,7 @@ impl<'a> Server<'a> {
                     self.acknowledge("+")?;
                     match self.attach(seat) {
                         Ok(()) => self.answer(&packet),
-                        Err(refusal) => return self.send(&format!("E.{refusal}")),
+                        Err(refusal) => return self.send(format!("E.{refusal}")),
                     }
                 }
                 Message::Request(Frame::Corrupt) if self.acknowledges => {
@@ -133,10 +135,11 @@ impl<'a> Server<'a> {
                 Message::Event(_) => Ok(Reply::Later),
             };
             match reply {
-                Ok(Reply::Now(text)) => self.send(&text)?,
+                Ok(Reply::Now(text)) => self.send(text)?,
+                Ok(Reply::Binary(bytes)) => self.send(bytes)?,
                 Ok(Reply::Later) => {}
                 Ok(Reply::HangUp(words)) => return words.map_or(Ok(()), |words| self.send_last(words)),
-                Err(refusal) => self.send(&format!("E.{refusal}"))?,
+                Err(refusal) => self.send(format!("E.{refusal}"))?,
             }
         }
         Ok(())
@@ -146,8 +149,8 @@ impl<'a> Server<'a> {
         if self.acknowledges { self.client.send(sign) } else { Ok(()) }
     }
 
-    fn send(&mut self, reply: &str) -> io::Result<()> {
-        self.last_sent = packet::frame(reply);
+    fn send(&mut self, reply: impl AsRef<[u8]>) -> io::Result<()> {
+        self.last_sent = packet::frame(reply.as_ref());
         self.client.send(&self.last_sent)
     }
 
@@ -162,7 +165,7 @@ impl<'a> Server<'a> {
 
     /// Has gdb print a text. It takes one only while it waits for a stop or for a monitor command.
     fn print(&mut self, text: &str) -> Result {
-        Ok(text.as_bytes().chunks(256).try_for_each(|piece| self.send(&format!("O{}", packet::hex(piece))))?)
+        Ok(text.as_bytes().chunks(256).try_for_each(|piece| self.send(format!("O{}", packet::hex(piece))))?)
     }
 
     fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Session) -> T + Send + 'static) -> Result<T> {
@@ -183,7 +186,11 @@ impl<'a> Server<'a> {
             let machine = session.machine();
             (machine.registers(), machine.current_processor(), machine.processor_count(), machine.gdb_description())
         })?;
-        Arc::make_mut(&mut self.traps).registers = registers;
+        let traps = Arc::make_mut(&mut self.traps);
+        (traps.registers, traps.focus) = (registers, self.manners.focus);
+        if self.manners.focus.is_some() {
+            self.description = process::description(&self.description);
+        }
         (self.seat, self.general, self.selected, self.last_halt.1.processor) = (Some(taken), current, current, current);
         self.alarm.attached.store(true, SeqCst);
         Ok(())
@@ -237,7 +244,10 @@ impl<'a> Server<'a> {
     fn answer_by_name(&mut self, text: &str) -> Result<Reply> {
         let (name, rest) = text.split_once([':', ',', ';', '=']).unwrap_or((text, ""));
         Ok(match name {
-            "qSupported" => format!("PacketSize={MAX_PACKET:x};{FEATURES}").into(),
+            "qSupported" => {
+                let auxv = if self.traps.focus.is_some() { ";qXfer:auxv:read+" } else { "" };
+                format!("PacketSize={MAX_PACKET:x};{FEATURES}{auxv}").into()
+            }
             "QStartNoAckMode" => {
                 self.acknowledges = false;
                 "OK".into()
@@ -290,6 +300,11 @@ impl<'a> Server<'a> {
     }
 
     fn transfer(&self, request: &str) -> Result<Reply> {
+        if let (Some(range), Some(focus)) = (request.strip_prefix("auxv:read::"), self.traps.focus) {
+            let ([offset, length], vector) = (packet::numbers(range)?, process::auxiliary_vector(focus));
+            let piece: Vec<_> = vector.iter().copied().skip(offset as usize).take(length as usize).collect();
+            return Ok(Reply::Binary([if piece.is_empty() { b"l" } else { b"m" }, &piece[..]].concat()));
+        }
         let Some(request) = request.strip_prefix("features:read:") else { return Ok("".into()) };
         let [offset, length] = packet::numbers(request.strip_prefix("target.xml:").ok_or_else(malformed)?)?;
         let rest = self.description.get(offset as usize..).unwrap_or_default();

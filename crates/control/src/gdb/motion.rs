@@ -119,7 +119,9 @@ impl Server<'_> {
             alarm.searching.store(true, SeqCst);
             let halt = match request {
                 _ if alarm.interrupted.load(SeqCst) || alarm.gone.load(SeqCst) => Err(Error::Cancelled),
-                Some(request) => backward.step(request, exact),
+                Some(request) => {
+                    backward.step(request, exact).and_then(|halt| backward.return_to_focus().map(|()| halt))
+                }
                 None => backward.run(),
             };
             alarm.searching.store(false, SeqCst);

@@ -89,9 +89,9 @@ fn checksum(body: &[u8]) -> u8 {
     body.iter().fold(0, |sum, &byte| sum.wrapping_add(byte))
 }
 
-pub(super) fn frame(reply: &str) -> Vec<u8> {
+pub(super) fn frame(reply: &[u8]) -> Vec<u8> {
     let mut body = Vec::with_capacity(reply.len());
-    for byte in reply.bytes() {
+    for &byte in reply {
         match byte {
             b'$' | b'#' | b'*' | ESCAPE => body.extend([ESCAPE, byte ^ ESCAPED]),
             _ => body.push(byte),

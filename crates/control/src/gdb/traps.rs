@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use retake_introspect::linux::Focus;
 use retake_machine::{AddressKind, Event, EventKind, Machine, Register, Stop, Watch};
 
 use super::condition::{Subject, evaluate};
@@ -39,6 +40,8 @@ pub(super) struct Traps {
     watches: Vec<Watch>,
     /// gdb has resumed this processor alone, and cannot be told of another's hits. The others run all the same.
     pub only: Option<usize>,
+    /// Only this process's hits count.
+    pub focus: Option<&'static Focus>,
 }
 
 /// Replaces all that the machine is watched for.
@@ -91,7 +94,7 @@ impl Traps {
 
     /// Of the instruction that is next.
     pub fn breakpoint_hit(&self, machine: &Machine) -> Option<Halt> {
-        let processor = self.concerned(machine.current_processor())?;
+        let processor = self.concerned(machine, machine.current_processor())?;
         let (pc, subject) = (machine.place(processor).pc, Stopped { machine, processor, registers: &self.registers });
         // gdb is left to judge a condition that has no value, and to tell its user why.
         let holds =
@@ -106,14 +109,16 @@ impl Traps {
         events.iter().find_map(|event| {
             let Event::Access { watch, address, by_device, .. } = *event else { return None };
             let processor = machine.last_processor();
-            let processor = if by_device { self.only.unwrap_or(processor) } else { self.concerned(processor)? };
+            let processor =
+                if by_device { self.only.unwrap_or(processor) } else { self.concerned(machine, processor)? };
             // gdb finds the watchpoint by an address within it.
             Some(Halt { processor, reason: Reason::Watch { watch, address: address.max(watch.start) } })
         })
     }
 
-    fn concerned(&self, processor: usize) -> Option<usize> {
-        self.only.is_none_or(|only| only == processor).then_some(processor)
+    fn concerned(&self, machine: &Machine, processor: usize) -> Option<usize> {
+        let is_in_focus = self.focus.is_none_or(|focus| focus.has(machine, processor));
+        (is_in_focus && self.only.is_none_or(|only| only == processor)).then_some(processor)
     }
 }
 

@@ -7,7 +7,7 @@ use retake_timeline::{Handle, Mode, Session};
 use serde_json::{Value, json};
 
 use super::arguments::Arguments;
-use super::{analysis, desk};
+use super::{analysis, auto, desk};
 use crate::actions::{self, Space};
 use crate::disks::{self, Insertion};
 use crate::error::Result;
@@ -40,6 +40,7 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("query-cpus-fast", |_| ask(|session| Ok((0..session.machine().processor_count()).map(processor).collect()))),
     ("query-mice", |_| ask(desk::query_mice)),
     ("query-replay", |_| ask(query_replay)),
+    ("query-retake-auto-record", |_| ask(auto::query)),
     ("query-status", |_| {
         ask(|session| Ok(json!({"running": session.is_running(), "status": actions::status(session)})))
     }),
@@ -49,6 +50,8 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("replay-break", |arguments| at_step(arguments, |session, step| session.set_break(Some(step)))),
     ("replay-delete-break", |_| act(|session| Ok(session.set_break(None)?))),
     ("replay-seek", |arguments| at_step(arguments, Session::seek)),
+    ("retake-auto-record", auto::arm),
+    ("retake-auto-record-cancel", |_| act(auto::cancel)),
     ("retake-console", analysis::console),
     ("retake-disassemble", analysis::disassemble),
     ("retake-find-access", analysis::find_access),

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod arguments;
+mod auto;
 mod commands;
 mod desk;
 mod stream;

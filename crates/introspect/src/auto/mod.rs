@@ -2,15 +2,19 @@
 //!
 //! A trigger watches the guest and gives cues, and the [`Recorder`] turns them into a file and a [`Status`].
 
+mod autorun;
 mod binary;
+mod iso;
 mod name;
 mod recorder;
 mod stubs;
 
-use std::fmt;
+use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::Duration;
+use std::{fmt, io};
 
+pub use autorun::{Autorun, Disc, DiscError};
 pub use name::BinaryName;
 pub use recorder::{ArmError, Recorder};
 use retake_machine::{Event, Machine};
@@ -75,7 +79,7 @@ pub enum Trigger {
     Launch(BinaryName),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Plan {
     pub trigger: Trigger,
     /// Where the record is saved. Until then it is written beside that, with `.partial` added to the name.
@@ -84,6 +88,8 @@ pub struct Plan {
     pub timeout_start: Option<Duration>,
     /// The wall time allowed from the latest start of a record until it is saved.
     pub timeout_record: Option<Duration>,
+    /// Goes into the CD drive when the recorder is ready.
+    pub disc: Option<Disc>,
 }
 
 impl Plan {
@@ -93,7 +99,20 @@ impl Plan {
     /// With the usual time-outs: five minutes to start, and one to record.
     pub fn new(trigger: Trigger, file: PathBuf) -> Self {
         let [timeout_start, timeout_record] = [300, 60].map(|seconds| Some(Duration::from_secs(seconds)));
-        Self { trigger, file, timeout_start, timeout_record }
+        Self { trigger, file, timeout_start, timeout_record, disc: None }
+    }
+
+    /// Tries whether the record could be saved.
+    pub fn check(&self) -> Result<(), ArmError> {
+        let writable = match self.file.metadata() {
+            Ok(old) if !old.is_file() => Err(io::Error::other("a record of a part needs a regular file")),
+            _ => File::create(self.draft()).and_then(|_| fs::remove_file(self.draft())),
+        };
+        writable.map_err(|cause| ArmError::File { path: self.file.clone(), cause })
+    }
+
+    fn draft(&self) -> PathBuf {
+        self.file.with_added_extension(Self::DRAFT_EXTENSION)
     }
 }
 

@@ -1,18 +1,17 @@
 //! The state machine that turns a trigger's cues into a saved record.
 
 use std::cell::Cell;
-use std::fs::{self, File};
-use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Instant;
+use std::{fs, io};
 
 use retake_machine::{Event, Shutdown};
 use retake_timeline::{Mode, Session, Watcher, remove_recording, rename_recording};
 
 use super::binary::Binary;
 use super::stubs::Stubs;
-use super::{Cue, Lookout, Plan, Report, Status, Trigger};
+use super::{Cue, Disc, Lookout, Plan, Report, Status, Trigger};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -21,6 +20,8 @@ pub enum ArmError {
     Armed,
     #[error("only a live machine that is not being recorded can have a recorder")]
     NotLive,
+    #[error("autorun needs a CD drive, and the machine has none")]
+    NoDrive,
     #[error("cannot write {}: {cause}", path.display())]
     File { path: PathBuf, cause: io::Error },
 }
@@ -52,12 +53,11 @@ impl Recorder {
             return Err(ArmError::NotLive);
         }
         plan.file = fs::canonicalize(&plan.file).unwrap_or(plan.file);
-        let draft = plan.file.with_added_extension(Plan::DRAFT_EXTENSION);
-        let writable = match plan.file.metadata() {
-            Ok(old) if !old.is_file() => Err(io::Error::other("a record that can restart needs a regular file")),
-            _ => File::create(&draft).and_then(|_| fs::remove_file(&draft)),
-        };
-        writable.map_err(|cause| ArmError::File { path: plan.file.clone(), cause })?;
+        plan.check()?;
+        if plan.disc.is_some() && Disc::drive(session).is_none() {
+            return Err(ArmError::NoDrive);
+        }
+        let draft = plan.draft();
         let lookout: Box<dyn Lookout> = match &plan.trigger {
             Trigger::Stubs => Box::new(Stubs),
             Trigger::Binary(name) => Box::new(Binary::new(name.clone(), false)),
@@ -198,6 +198,9 @@ impl Watcher for Recorder {
                 self.lookout.arm(session.machine_mut());
                 self.deadline = self.plan.timeout_start.and_then(|span| Instant::now().checked_add(span));
                 self.enter(session, Status::Ready);
+                if let Some(Err(error)) = self.plan.disc.take().map(|disc| disc.insert(session)) {
+                    self.fail(session, error.to_string());
+                }
             }
             Status::NotReady => {}
             Status::Recording if session.file() != Some(&self.draft) => {

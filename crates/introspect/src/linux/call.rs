@@ -63,6 +63,14 @@ impl Abi {
         if self == Self::I386 { 4 } else { 8 }
     }
 
+    pub(super) fn second_argument_register(self) -> &'static str {
+        match self {
+            Self::X86_64 => "rsi",
+            Self::I386 => "ecx",
+            Self::Aarch64 => "x1",
+        }
+    }
+
     fn roles(self) -> &'static [(Role, &'static [u64])] {
         use Role::*;
         match self {

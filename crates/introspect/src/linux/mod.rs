@@ -3,13 +3,17 @@
 //! A thread is the top of its kernel stack, and a program's life is that of its address space.
 
 mod call;
+mod courier;
 mod exports;
+mod focus;
 mod program;
 mod sighting;
 mod tracker;
 
 pub use call::{Abi, Call, Outcome, Role};
+pub use courier::Courier;
 pub(crate) use exports::{find_export, kernel_image};
+pub use focus::Focus;
 pub use program::Program;
 pub(crate) use sighting::{Crossing, Observer, Return, Sighting};
 pub use sighting::{Landing, Resumption};

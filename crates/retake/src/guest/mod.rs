@@ -27,16 +27,23 @@ const PROGRAM: u32 = 0o100_755;
 
 /// Supplies the kernel, and the initrd unless `images` has one.
 pub fn complete(images: &mut BootImages, with_network: bool) -> Result<()> {
+    images.command_line = format!("quiet panic=-1 {}", images.command_line).trim_end().into();
+    complete_with(images, include_bytes!("init.sh"), with_network)
+}
+
+/// Supplies the kernel and the initrd where `images` has none. The initrd's first process is the script `init`.
+pub fn complete_with(images: &mut BootImages, init: &[u8], with_network: bool) -> Result<()> {
     let (kernel, busybox) = files()?;
-    images.kernel = images::read("kernel", Some(&kernel))?;
+    if images.kernel.is_empty() {
+        images.kernel = images::read("kernel", Some(&kernel))?;
+    }
     if images.initrd.is_empty() {
         let Some(busybox) = busybox else {
             bail!("there is no apt to fetch a static busybox with, nor is one installed: pass --initrd FILE");
         };
         let driver = fs::read(kernel.with_file_name(DRIVER)).ok().filter(|_| with_network).unwrap_or_default();
-        images.initrd = initrd(&images::read("program", Some(&busybox))?, &driver)?;
+        images.initrd = initrd(&images::read("program", Some(&busybox))?, init, &driver)?;
     }
-    images.command_line = format!("quiet panic=-1 {}", images.command_line).trim_end().into();
     Ok(())
 }
 
@@ -105,9 +112,9 @@ fn is_static(program: &[u8]) -> bool {
     program.starts_with(b"\x7fELF") && !program[..program.len().min(4096)].windows(4).any(|word| word == b"/ld-")
 }
 
-fn initrd(busybox: &[u8], driver: &[u8]) -> Result<Vec<u8>> {
+fn initrd(busybox: &[u8], init: &[u8], driver: &[u8]) -> Result<Vec<u8>> {
     let folders = ["bin", "dev", "proc", "sys", "tmp"].map(|name| (name, DIRECTORY, &[][..]));
-    let programs = [("bin/busybox", PROGRAM, busybox), ("init", PROGRAM, include_bytes!("init.sh"))];
+    let programs = [("bin/busybox", PROGRAM, busybox), ("init", PROGRAM, init)];
     let network = [(DRIVER, PROGRAM, driver), ("bin/lease", PROGRAM, include_bytes!("lease.sh"))];
     let entries = folders.into_iter().chain(programs).chain(network.into_iter().filter(|_| !driver.is_empty()));
     Ok(cpio::write_cpio(

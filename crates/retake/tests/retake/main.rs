@@ -1,5 +1,6 @@
 //! The program from outside, and sessions through their interface, on a tiny guest and on Linux.
 
+mod auto;
 mod console;
 mod control;
 mod disks;

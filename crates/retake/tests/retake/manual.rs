@@ -46,6 +46,11 @@ fn network_and_sound() {
 }
 
 #[test]
+fn auto_record() {
+    run_page("docs/auto-record.md");
+}
+
+#[test]
 fn qemu() {
     run_page("docs/qemu.md");
 }

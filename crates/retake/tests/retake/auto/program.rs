@@ -1,0 +1,121 @@
+use retake_introspect::linux::{Ending, Happening, Outcome, Role, Tracker};
+use retake_timeline::{Session, Settings, Source};
+
+use super::{assert_no_record, compile, record_line, script, stage};
+use crate::support::{Folder, Running};
+
+#[test]
+fn streams_arguments_and_status_pass_byte_for_byte() {
+    let folder = Folder::new();
+    let input: Vec<u8> = (0..100_000u32).map(|index| (index * 7 + index / 256) as u8).collect();
+    folder.write("input", &input);
+    let mut command = folder.command("record -o run.rr -- sh -c");
+    command.args(["cat; printf '[%s]' \"$@\" \"$WORD\" >&2; exit 9", "sh", "it's $x", "", "a\nb"]).env("WORD", "' \"");
+    let recorded = Running::start(command.stdin(std::fs::File::open(folder.path("input")).unwrap())).finish();
+    assert_eq!((recorded.status, recorded.errors.as_str()), (9, "[it's $x][][a\nb][' \"]"));
+    assert!(recorded.output.chars().map(|c| c as u8).eq(input));
+    let replayed = folder.run("replay");
+    assert!((replayed.status, replayed.output, replayed.errors) == (0, recorded.output, recorded.errors));
+}
+
+#[test]
+fn each_run_has_its_own_randomness_and_the_time_of_day() {
+    let folder = stage("");
+    let run =
+        || record_line(&folder, "", "date +%s; od -An -N16 -tx1 /dev/urandom; grep stack /proc/self/maps").success();
+    let (first, second) = (run(), run());
+    assert!(first.lines().zip(second.lines()).skip(1).filter(|(a, b)| a != b).count() == 2, "{first}{second}");
+    let now = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    assert!(second.lines().next().unwrap().parse::<u64>().unwrap().abs_diff(now) < 120);
+    let crashed = folder.run("record -o run.rr -- ./actor crash");
+    assert_eq!((crashed.status, crashed.errors.as_str()), (128 + 11, ""));
+}
+
+#[test]
+fn what_cannot_run_is_refused_before_anything_boots() {
+    let folder = stage("-shared -fPIC");
+    std::fs::rename(folder.path("actor"), folder.path("libgone.so")).unwrap();
+    compile(&folder, "gcc", "actor.c", "-o needy -L. -Wl,--no-as-needed -lgone");
+    let mut foreign = folder.read("needy");
+    foreign[18] = 243;
+    script(&folder, "foreign", "");
+    folder.write("foreign", foreign);
+    script(&folder, "orphan", "#!/no/shell\n");
+    script(&folder, "text", "hello");
+    for (words, cause) in [
+        ("-- no-such-program", "no such program on the PATH"),
+        ("-- ./needy", "needs the library libgone.so"),
+        ("-- ./foreign", "it is for RISC-V"),
+        ("-- ./orphan", "its interpreter \"/no/shell\""),
+        ("-- ./text", "neither an ELF program nor a script"),
+        ("-- ./parrot", "not an executable file"),
+        ("--file absent -- true", "cannot give the guest absent"),
+    ] {
+        let mut command = folder.command(&format!("record -o run.rr {words}"));
+        Running::start(command.env("XDG_CACHE_HOME", folder.path("cache"))).finish().fails(1, cause);
+    }
+    assert!(!folder.path("cache").exists());
+    assert_no_record(&folder);
+}
+
+#[test]
+fn gdb_has_the_symbols_and_stays_within_the_process() {
+    let folder = stage("-g -pie -fPIE");
+    folder.run("record -o run.rr -- ./actor bump child bump").success();
+    std::fs::remove_file(folder.path("actor")).unwrap();
+    let mut command = folder.command("debug run.rr -- -batch -nx");
+    let ask = |label: &str| format!("echo {label}:");
+    for line in [
+        &ask("entry"),
+        "info symbol $pc",
+        "break bump",
+        "continue",
+        "continue",
+        &ask("counter"),
+        "output counter",
+        "echo \\n",
+        "continue",
+        &ask("end"),
+        "info symbol $pc",
+        "delete",
+        "watch counter",
+        "reverse-continue",
+        &ask("writer"),
+        "info symbol $pc",
+    ] {
+        command.args(["-ex", line]);
+    }
+    let output = Running::start(&mut command).finish().success();
+    // The child's call of `bump`, with the same count, is no hit.
+    let expected = ["entry:_start", "counter:1\n", "No more reverse-execution history", "end:_exit", "writer:bump"];
+    assert!(
+        expected.iter().all(|text| output.contains(text)) && output.matches("Breakpoint 1,").count() == 2,
+        "{output}"
+    );
+}
+
+#[test]
+fn the_tracker_follows_threads_children_and_calls() {
+    for kind in ["", "-m32"] {
+        let folder = stage(kind);
+        assert_eq!(folder.run("record -o run.rr -- ./actor thread child exec ./actor exit 5").status, 5);
+        let source = Source::open(&folder.path("run.rr")).unwrap();
+        let (mut session, mut tracker) =
+            (Session::replay(source.clone(), Settings::default()).unwrap(), Tracker::default());
+        let (mut happenings, (first, last)) = (tracker.begin(session.machine()), source.history().into_inner());
+        let mut observe = |machine: &mut _, _| {
+            happenings.extend(tracker.observe(machine));
+            false
+        };
+        session.scan(first, last, &mut Tracker::arm, &mut observe).unwrap();
+        let child = tracker.processes.iter().find(|process| process.parent == Some(0)).unwrap();
+        assert_eq!(child.ended.unwrap().1, Ending::Exited(3));
+        let waited = Outcome::Result(child.pid.unwrap().into());
+        assert!(happenings.iter().any(|happening| matches!(happening,
+            Happening::Returned { call, outcome, .. } if call.role() == Some(Role::Wait) && *outcome == waited)));
+        let actor = &tracker.processes[0];
+        assert_eq!(actor.program.as_ref().unwrap().arguments, [&b"./actor"[..], b"exit", b"5"]);
+        assert_eq!(actor.ended.unwrap().1, Ending::Exited(5));
+        assert_eq!(tracker.threads.iter().filter(|thread| thread.process == 0).count(), 2);
+    }
+}
