@@ -14,6 +14,7 @@ use retake_timeline::{Handle, Session, Source};
 
 use crate::launch::Launch;
 use crate::program;
+use crate::questions::kernel_symbols_for_gdb;
 use crate::report::tell;
 use crate::servers::{MANNERS, Servers};
 
@@ -88,7 +89,10 @@ fn with_gdb(session: &mut Session, manners: Manners, symbols: &[String], argumen
     std::fs::write(&script, SCRIPT).with_context(|| format!("cannot write {}", script.display()))?;
     let mut gdb = Command::new(std::env::var_os("RETAKE_GDB").unwrap_or_else(|| usual_gdb(session).into()));
     gdb.args(symbols.iter().flat_map(|command| ["-ex", command]));
-    gdb.args(["-q", "-ix"]).arg(script).args(["-ex", &format!("target remote {}", socket.display())]).args(arguments);
+    gdb.args(["-q", "-ix"]).arg(script).args(["-ex", &format!("target remote {}", socket.display())]);
+    // Within one program, the kernel's names would only be mistaken for its own.
+    let kernel = if manners.focus.is_none() { kernel_symbols_for_gdb(session, folder.path())? } else { None };
+    gdb.args(kernel.iter().flat_map(|command| ["-ex", command])).args(arguments);
     retake_host::leave_ctrl_c_to(&mut gdb);
 
     let handle = session.handle();

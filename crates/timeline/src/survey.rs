@@ -159,6 +159,14 @@ impl Survey {
     }
 }
 
+impl Session {
+    /// From a replay's present position to its end.
+    pub fn rest_of_history(&self) -> Result<Survey, Error> {
+        let Timeline::Replay(replay) = &self.timeline else { return Err(Error::NOT_REPLAYING) };
+        Survey::new(replay.source.clone(), &self.settings, Some(self.position()), None)
+    }
+}
+
 type Unclaimed<T> = (std::vec::IntoIter<(Step, Step)>, SyncSender<Receiver<Batch<T>>>);
 
 struct Crew<T> {

@@ -5,8 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use retake_machine::{Output, Step};
 
-use crate::session::Timeline;
-use crate::{Error, Session, Stretch, Survey};
+use crate::{Error, Session, Stretch};
 
 /// Each byte takes nine in memory.
 const MAX_BYTES: usize = 64 << 20;
@@ -23,10 +22,10 @@ impl Session {
     /// All that a serial port has sent between the recording's start and the present position. History that no
     /// earlier call has covered is replayed on other machines.
     pub fn transcript(&mut self, port: u8) -> Result<&[u8], Error> {
-        let Timeline::Replay(replay) = &self.timeline else { return Err(Error::NOT_REPLAYING) };
-        let (position, known) = (self.position(), self.transcript.reach.max(*replay.source.history().start()));
+        let rest = self.rest_of_history()?;
+        let (position, known) = (self.position(), self.transcript.reach.max(*rest.source().history().start()));
         if known < position {
-            let survey = Survey::new(replay.source.clone(), &self.settings, Some(known), Some(position))?;
+            let survey = rest.between(Some(known), Some(position))?;
             let Self { transcript, handle, .. } = self;
             let mut progress = |_, _| if handle.is_interrupted() { Break(()) } else { Continue(()) };
             let mut full = false;

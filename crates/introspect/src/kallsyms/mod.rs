@@ -20,7 +20,7 @@ const ENDS: [&str; 2] = ["_etext", "_einittext"];
 /// A guest that moves its entry point without end gets no more searches than this.
 const MAX_KERNELS: usize = 32;
 /// How far a recording is searched for a kernel that is still to boot: at these distances from the start.
-const BOOT_STEPS: [u64; 6] = [0, 1 << 28, 1 << 29, 1 << 30, 1 << 31, 1 << 32];
+const BOOT_STEPS: [u64; 6] = [0, 1 << 30, 1 << 31, 1 << 32, 1 << 33, 1 << 34];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

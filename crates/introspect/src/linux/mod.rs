@@ -15,7 +15,7 @@ pub use courier::Courier;
 pub(crate) use exports::{find_export, kernel_image};
 pub use focus::Focus;
 pub use program::Program;
-pub(crate) use sighting::{Crossing, Observer, Return, Sighting};
+pub(crate) use sighting::{Crossing, Fork, Observer, Return, Sighting};
 pub use sighting::{Landing, Resumption};
 pub use tracker::{Ending, Happening, Process, Thread, Tracker};
 

@@ -3,7 +3,7 @@
 //! A sighting holds all that the [`Tracker`](super::Tracker) needs, whatever came before it. So stretches of a
 //! recording can be observed side by side, and followed in order afterwards.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use retake_machine::{Event, Machine, Step};
 
@@ -14,6 +14,10 @@ use crate::{Memory, arch};
 /// How much of the top of a kernel stack holds the user's registers, and how much of a signal's frame, at most.
 const SAVED_REGISTER_BYTES: u64 = 336;
 const SIGNAL_FRAME_BYTES: u64 = 640;
+const RECENT_FORKS: usize = 16;
+
+const CLONE_THREAD: u64 = 0x1_0000;
+const CLONE_CHILD_SETTID: u64 = 0x100_0000;
 
 /// Where a thread goes on in user mode.
 #[derive(Clone, Copy, Debug)]
@@ -51,14 +55,43 @@ impl Landing {
             _ => Outcome::Result(resumed.result as i64),
         }
     }
+}
 
-    /// Whether a thread that is in user mode for the first time can be the child of this `fork` or `clone`.
-    pub fn is_child_of(&self, call: &Call) -> bool {
+/// A call that makes a thread or a process.
+#[derive(Clone, Copy)]
+pub(crate) struct Fork {
+    pub call: Call,
+    pub is_thread: bool,
+    /// The child's stack pointer, if it gets a stack of its own.
+    child_stack: Option<u64>,
+    /// Where the kernel tells the child its id.
+    id_address: Option<u64>,
+}
+
+impl Fork {
+    fn of(memory: Memory, call: Call) -> Option<Self> {
+        let [first, second, _, fourth, fifth, _] = call.arguments;
+        let field = |index: u64| memory.number(first.wrapping_add(8 * index), 8).unwrap_or(0);
+        let (flags, stack, id_address) = match call.role()? {
+            Role::Fork => (0, 0, 0),
+            Role::Clone => (first, second, if call.abi == Abi::X86_64 { fourth } else { fifth }),
+            Role::Clone3 => (field(0), field(5).wrapping_add(field(6)), field(2)),
+            _ => return None,
+        };
+        let (child_stack, id_address) =
+            ((stack != 0).then_some(stack), (flags & CLONE_CHILD_SETTID != 0).then_some(id_address));
+        Some(Self { call, is_thread: flags & CLONE_THREAD != 0, child_stack, id_address })
+    }
+
+    /// Whether a thread that is in user mode for the first time can be its child.
+    pub fn may_have_made(&self, landing: &Landing) -> bool {
+        let (call, here) = (&self.call, &landing.here);
         // The fast 32-bit calls, which return elsewhere, keep only their first argument.
-        let mut kept = self.arguments.iter().zip(call.arguments).take(if call.next_pc.is_some() { 3 } else { 1 });
-        self.here.result == 0
+        let mut kept = landing.arguments.iter().zip(call.arguments).take(if call.next_pc.is_some() { 3 } else { 1 });
+        here.result == 0
+            && self.child_stack.is_none_or(|stack| stack == here.stack_pointer)
             && kept.all(|(now, then)| now.is_none_or(|now| now == then))
-            && call.next_pc.is_none_or(|next| next == self.here.pc)
+            && call.next_pc.is_none_or(|next| next == here.pc)
     }
 }
 
@@ -72,8 +105,7 @@ pub(crate) struct Sighting {
 }
 
 pub(crate) enum Crossing {
-    /// With the flags of a call that makes a thread or a process.
-    Entry(Call, Option<u64>),
+    Entry(Call, Option<Box<Fork>>),
     Return(Return),
 }
 
@@ -81,6 +113,8 @@ pub(crate) struct Return {
     pub landing: Landing,
     /// The call that this observer has seen the thread enter.
     pub call: Option<Call>,
+    /// The id that the kernel has told it, if it is a new child.
+    pub own_id: Option<u32>,
     /// The program that is about to start.
     pub program: Option<Box<Program>>,
     /// The status that a `wait` has written; or, if the call is unknown, all that it may have written.
@@ -92,7 +126,7 @@ pub(crate) struct Observer {
     pub finder: ThreadFinder,
     /// By kernel stack: the root that it was last seen with, and the call that it is in.
     threads: BTreeMap<u64, (u64, Option<Call>)>,
-    latest_fork: Option<Call>,
+    recent_forks: VecDeque<Fork>,
     /// Another observer has seen what came before. This is how many bytes of a buffer it may want to know.
     sequel: Option<usize>,
 }
@@ -120,15 +154,13 @@ impl Observer {
     }
 
     fn enter(&mut self, memory: Memory, stack: u64, call: Call) -> Crossing {
-        let flags = match call.role() {
-            Some(Role::Fork) => Some(0),
-            Some(Role::Clone) => Some(call.arguments[0]),
-            Some(Role::Clone3) => memory.number(call.arguments[0], 8).or(Some(0)),
-            _ => None,
-        };
-        self.latest_fork = flags.map(|_| call).or(self.latest_fork);
+        let fork = Fork::of(memory, call);
+        self.recent_forks.extend(fork);
+        if self.recent_forks.len() > RECENT_FORKS {
+            self.recent_forks.pop_front();
+        }
         self.threads.insert(stack, (memory.root, Some(call)));
-        Crossing::Entry(call, flags)
+        Crossing::Entry(call, fork.map(Box::new))
     }
 
     fn leave(&mut self, memory: Memory, stack: u64) -> Return {
@@ -139,10 +171,11 @@ impl Observer {
         let landing = arch.landing(memory, may_be_handler);
         let has_ended = call.is_some_and(|call| matches!(call.role(), Some(Role::Exit | Role::ExitGroup)));
         let program = (known.is_none() || has_ended).then(|| Program::starting(memory)).flatten().map(Box::new);
-        let is_child = || self.latest_fork.is_some_and(|fork| landing.is_child_of(&fork));
+        let maker = self.recent_forks.iter().rfind(|fork| fork.may_have_made(&landing));
+        let own_id = maker.and_then(|fork| memory.number(fork.id_address?, 4)).map(|id| id as u32);
         let excerpt = match (call, self.sequel) {
             (Some(call), _) if call.role() == Some(Role::Wait) => Excerpt::of(memory, call.arguments[1], 4),
-            (_, Some(reach)) if before.is_none() && program.is_none() && !is_child() => {
+            (_, Some(reach)) if before.is_none() && program.is_none() && maker.is_none() => {
                 // The arguments are among the registers, which lie in one of these two places.
                 let registers = (stack.wrapping_sub(SAVED_REGISTER_BYTES), SAVED_REGISTER_BYTES);
                 let word = arch.pointer_size(memory.machine, memory.processor);
@@ -150,6 +183,6 @@ impl Observer {
             }
             _ => Excerpt::default(),
         };
-        Return { landing, call, program, excerpt }
+        Return { landing, call, own_id, program, excerpt }
     }
 }

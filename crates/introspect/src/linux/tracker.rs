@@ -7,11 +7,10 @@ use std::collections::BTreeMap;
 
 use retake_machine::{Event, Machine, Step};
 
-use super::{Call, Crossing, Landing, Observer, Outcome, Program, Return, Role, Sighting};
+use super::{Call, Crossing, Fork, Observer, Outcome, Program, Return, Role, Sighting};
 use crate::memory::Peek;
 use crate::{Memory, arch};
 
-const CLONE_THREAD: u64 = 0x1_0000;
 const SIGNAL_MASK: u64 = 0x7f;
 /// Children that never run must not pile up.
 const MAX_BIRTHS: usize = 1024;
@@ -47,6 +46,7 @@ pub struct Thread {
     pub stack: u64,
     /// The call that it is in, and the position just after that was entered.
     pub call: Option<(Step, Call)>,
+    has_called: bool,
 }
 
 /// Threads and processes are named by their indices in the tracker.
@@ -83,8 +83,7 @@ pub enum Happening {
 #[derive(Clone)]
 struct Birth {
     parent: usize,
-    call: Call,
-    is_thread: bool,
+    fork: Fork,
     id: Option<u32>,
     child: Option<usize>,
 }
@@ -138,10 +137,10 @@ impl Tracker {
     fn see(&mut self, seen: &Sighting) {
         let known = self.living.get(&seen.stack).copied();
         let back = match &seen.crossing {
-            Crossing::Entry(call, flags) => {
+            Crossing::Entry(call, fork) => {
                 let thread = known.filter(|&thread| self.root_of(thread) == seen.root);
                 let thread = thread.unwrap_or_else(|| self.meet(seen, None));
-                return self.enter(seen.position, thread, *call, *flags);
+                return self.enter(seen.position, thread, *call, fork.as_deref());
             }
             Crossing::Return(back) => back,
         };
@@ -149,9 +148,10 @@ impl Tracker {
         let call = self.threads[thread].call.map(|(_, call)| call);
         if self.root_of(thread) == seen.root {
             // A thread that was killed leaves its stack and its root to others, and never made their call.
-            let is_own = |birth: &Birth| birth.parent == thread;
-            match self.birth_at(&back.landing).filter(|&birth| !is_own(&self.births[birth])) {
-                Some(birth) if call.is_none_or(|call| call != self.births[birth].call) => self.arrive(seen, back),
+            // A new child that faults at its first instruction looks like its own sibling, though.
+            let is_another = |birth: &usize| self.births[*birth].parent != thread && self.threads[thread].has_called;
+            match self.birth_at(back).filter(is_another) {
+                Some(birth) if call.is_none_or(|call| call != self.births[birth].fork.call) => self.arrive(seen, back),
                 _ => self.leave(seen.position, back, thread, None),
             }
         } else if call.is_some_and(|call| call.role() == Some(Role::Exec))
@@ -168,13 +168,16 @@ impl Tracker {
         self.processes[self.threads[thread].process].root
     }
 
-    fn birth_at(&self, landing: &Landing) -> Option<usize> {
-        self.births.iter().position(|birth| birth.child.is_none() && landing.is_child_of(&birth.call))
+    /// Siblings need not run in the order of their births, so an id decides among them where it can.
+    fn birth_at(&self, back: &Return) -> Option<usize> {
+        let fits = |(_, birth): &(usize, &Birth)| birth.child.is_none() && birth.fork.may_have_made(&back.landing);
+        let doubt = |(_, birth): &(usize, &Birth)| back.own_id.map(|id| (birth.id != Some(id), birth.id.is_some()));
+        self.births.iter().enumerate().filter(fits).min_by_key(doubt).map(|(index, _)| index)
     }
 
     /// A thread that is not known has reached user mode.
     fn arrive(&mut self, seen: &Sighting, back: &Return) {
-        let birth = self.birth_at(&back.landing);
+        let birth = self.birth_at(back);
         let thread = self.meet(seen, birth);
         match birth {
             Some(birth) => {
@@ -190,7 +193,8 @@ impl Tracker {
         if let Some(&former) = self.living.get(&stack) {
             self.end_thread(former, position, Ending::Vanished);
         }
-        let birth = birth.map(|birth| (self.threads[self.births[birth].parent].process, self.births[birth].is_thread));
+        let birth =
+            birth.map(|birth| (self.threads[self.births[birth].parent].process, self.births[birth].fork.is_thread));
         let sharers = self.living.values().map(|&thread| self.threads[thread].process);
         let sharer = sharers.filter(|&process| self.processes[process].root == root).min();
         let process = match (birth, sharer) {
@@ -207,7 +211,7 @@ impl Tracker {
             }
         };
         let thread = self.threads.len();
-        self.threads.push(Thread { tid: None, process, stack, call: None });
+        self.threads.push(Thread { tid: None, process, stack, call: None, has_called: false });
         self.living.insert(stack, thread);
         self.happenings.push(Happening::Appeared { thread });
         thread
@@ -215,7 +219,9 @@ impl Tracker {
 
     /// Gives a child its id, once both are known.
     fn christen(&mut self, birth: usize) {
-        let Birth { id: Some(id), child: Some(child), is_thread, .. } = self.births[birth] else { return };
+        let Birth { id: Some(id), child: Some(child), fork: Fork { is_thread, .. }, .. } = self.births[birth] else {
+            return;
+        };
         self.births.remove(birth);
         self.threads[child].tid.get_or_insert(id);
         if !is_thread {
@@ -223,8 +229,8 @@ impl Tracker {
         }
     }
 
-    fn enter(&mut self, position: Step, thread: usize, call: Call, clone_flags: Option<u64>) {
-        self.threads[thread].call = Some((position, call));
+    fn enter(&mut self, position: Step, thread: usize, call: Call, fork: Option<&Fork>) {
+        (self.threads[thread].call, self.threads[thread].has_called) = (Some((position, call)), true);
         self.happenings.push(Happening::Called { thread, call });
         let ending = Ending::Exited(call.arguments[0] as u8);
         match call.role() {
@@ -232,11 +238,11 @@ impl Tracker {
             Some(Role::ExitGroup) => self.end_process(self.threads[thread].process, position, ending),
             _ => {}
         }
-        let Some(flags) = clone_flags else { return };
+        let Some(&fork) = fork else { return };
         if self.births.len() == MAX_BIRTHS {
             self.births.remove(0);
         }
-        self.births.push(Birth { parent: thread, call, is_thread: flags & CLONE_THREAD != 0, id: None, child: None });
+        self.births.push(Birth { parent: thread, fork, id: None, child: None });
     }
 
     fn leave(&mut self, position: Step, back: &Return, thread: usize, outcome: Option<Outcome>) {

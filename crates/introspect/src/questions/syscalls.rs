@@ -19,7 +19,7 @@ use crate::decode::{self, Amendments, Decoder, Value};
 use crate::linux::{Call, Crossing, Happening, Outcome, Return, Role, Sighting, Tracker};
 use crate::{Hex, Memory, Text};
 
-/// A call that has not returned holds back so many later ones at most, for so many steps.
+/// A call that has not returned, or whose thread has no id yet, holds back so many later ones at most, for so many steps.
 const MAX_HELD_CALLS: usize = 4096;
 const MAX_HELD_STEPS: u64 = 1 << 29;
 const RETURN_ADDRESSES: [&str; 5] = ["mmap", "mmap2", "mremap", "brk", "shmat"];
@@ -212,7 +212,8 @@ impl Ledger {
         }
         loop {
             let is_crowded = self.queue.len() > MAX_HELD_CALLS;
-            let is_due = |entry: &mut Entry| entry.is_over || is_crowded || now - entry.row.step > MAX_HELD_STEPS;
+            let is_whole = |entry: &Entry| entry.is_over && self.tracker.threads[entry.thread].tid.is_some();
+            let is_due = |entry: &mut Entry| is_whole(entry) || is_crowded || now - entry.row.step > MAX_HELD_STEPS;
             match self.queue.pop_front_if(is_due) {
                 Some(entry) if entry.is_over => take(self.identify(entry))?,
                 Some(entry) => drop(self.overdue.insert(entry.row.step, entry)),

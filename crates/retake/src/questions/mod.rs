@@ -8,13 +8,14 @@ use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::ops::ControlFlow::Continue;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use retake_introspect::KernelSymbols;
 use retake_introspect::questions::{Flow, Packet, Questions, Range, Syscall};
+use retake_introspect::{KernelNames, KernelSymbols};
 use retake_machine::Step;
-use retake_timeline::{Error, Settings, Source, Survey};
+use retake_timeline::{Error, Session, Settings, Source, Survey};
 
 use self::printer::{Printer, Table};
 use crate::launch::mention_if_cut_short;
@@ -158,8 +159,19 @@ impl RangeOptions {
     }
 }
 
-pub fn kernel_symbols(survey: &Survey) -> Result<Option<std::sync::Arc<KernelSymbols>>> {
+fn kernel_symbols(survey: &Survey) -> Result<Option<Arc<KernelSymbols>>> {
     Ok(KernelSymbols::first_in(survey, &mut |_, _| Continue(()))?)
+}
+
+/// Writes the symbols of the kernel that a replay is in, or is about to boot, and returns gdb's command to load them.
+pub fn kernel_symbols_for_gdb(session: &Session, folder: &Path) -> Result<Option<String>> {
+    let at_hand = KernelNames::default().symbols(session.machine(), 0);
+    let symbols = if at_hand.is_some() { at_hand } else { kernel_symbols(&session.rest_of_history()?)? };
+    let Some(symbols) = symbols else { return Ok(None) };
+    let path = folder.join("kernel");
+    let written = std::fs::write(&path, symbols.to_elf(session.machine().description().architecture));
+    written.with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(Some(format!("with confirm off -- add-symbol-file \"{}\"", path.display())))
 }
 
 fn list<Row: Table>(

@@ -109,8 +109,11 @@ table!(
 );
 
 fn command(process: &ProcessLife) -> Option<String> {
-    let words = [process.program.as_ref()?].into_iter().chain(process.arguments.iter().skip(1));
-    let line = words.map(|text| word(&text.0)).collect::<Vec<_>>().join(" ");
+    let (path, words) = (process.program.as_ref()?, process.arguments.iter().map(|text| word(&text.0)));
+    let mut line = words.collect::<Vec<_>>().join(" ");
+    if process.arguments.first() != Some(path) {
+        line = format!("{}: {line}", word(&path.0));
+    }
     Some(if process.executions.is_empty() { format!("({line})") } else { line })
 }
 

@@ -18,11 +18,16 @@ pub fn record_with_drivers(folder: &Folder, drivers: &str, options: &str) -> Run
 }
 
 pub fn start_with_drivers(folder: &Folder, drivers: &str, options: &str) -> Running {
+    let mut command = folder.command("system-x86_64");
+    command.args(boot_options(folder)).arg(format!("console=ttyS0 quiet panic=-1 shell=1 drivers={drivers}"));
+    Running::start(command.args(options.split_whitespace()))
+}
+
+/// Builds the guest with drivers, and returns QEMU's options for it, which end with `-append`.
+pub fn boot_options(folder: &Folder) -> Vec<String> {
     let mut builder = folder.program("python3");
     let boot = Running::start(builder.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../../bench/guest.py"))).finish();
-    let mut command = folder.command("system-x86_64");
-    command.args(boot.success().lines()).arg(format!("console=ttyS0 quiet panic=-1 shell=1 drivers={drivers}"));
-    Running::start(command.args(options.split_whitespace()))
+    boot.success().lines().map(String::from).collect()
 }
 
 #[test]

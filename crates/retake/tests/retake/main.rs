@@ -10,6 +10,7 @@ mod linux;
 mod manual;
 mod network;
 mod parrot;
+mod questions;
 mod screen;
 mod serial;
 mod snapshots;
