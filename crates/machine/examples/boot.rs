@@ -18,7 +18,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         BootImages { firmware: file(1)?, ..BootImages::default() }
     } else {
         let command_line =
-            argument(2).map_or(format!("console={}", architecture.board().linux_console()), String::from);
+            argument(2).map_or(format!("console={}", architecture.board().linux_console(0)), String::from);
         BootImages { kernel: file(0)?, initrd: file(1)?, command_line, ..BootImages::default() }
     };
     let processors = argument(3).map_or(Ok(1), str::parse)?;

@@ -52,11 +52,11 @@ impl Board {
         }
     }
 
-    /// What Linux calls the first serial port.
-    pub fn linux_console(self) -> &'static str {
+    /// What Linux calls a serial port.
+    pub fn linux_console(self, port: u8) -> String {
         match self {
-            Board::Pc => "ttyS0",
-            Board::Virt => "ttyAMA0",
+            Board::Pc => format!("ttyS{port}"),
+            Board::Virt => format!("ttyAMA{port}"),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Processors and memory as a debugger sees them, in terms that fit any architecture. Looking changes nothing.
 
 use crate::system::with_system;
-use crate::{Input, Machine, PAGE_SIZE};
+use crate::{Architecture, Input, Machine, PAGE_SIZE};
 
 /// A register of the machine's architecture.
 #[derive(Clone, Debug)]
@@ -18,6 +18,7 @@ pub struct Place {
     /// The virtual address of the next instruction, as breakpoints name it.
     pub pc: u64,
     pub stack_pointer: u64,
+    /// The ring on x86, and the exception level on AArch64.
     pub privilege: u8,
     /// The root of the page tables.
     pub address_space: u64,
@@ -53,6 +54,11 @@ impl Machine {
     /// The target description that tells gdb the architecture and its registers.
     pub fn gdb_description(&self) -> String {
         with_system!(&self.system, |system, isa| isa::gdb_description(system))
+    }
+
+    /// Whether gdb takes a watchpoint's stop to be short of the access, and follows it with a step of its own.
+    pub fn gdb_steps_over_watchpoints(&self) -> bool {
+        self.description().architecture == Architecture::Aarch64
     }
 
     /// Like every method here that takes a processor's index, it panics if there is no such processor.

@@ -131,7 +131,7 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
     let drives = options.disks.requests(usual.board, settings.disk_writes)?;
     if !from_disk && !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
         images.command_line =
-            format!("console={} {}", usual.board.linux_console(), images.command_line).trim_end().into();
+            format!("console={} {}", usual.board.linux_console(0), images.command_line).trim_end().into();
     }
     let description = Description {
         // The default guest resets only when its kernel has panicked.

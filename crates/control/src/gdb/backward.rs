@@ -236,7 +236,7 @@ impl<'a> Backward<'a> {
     }
 }
 
-fn stepped(processor: usize) -> Halt {
+pub(super) fn stepped(processor: usize) -> Halt {
     Halt { processor, reason: Reason::Stepped }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use retake_machine::{Step, Watch};
 use retake_timeline::{Error, Session};
 
-use super::backward::Backward;
+use super::backward::{Backward, stepped};
 use super::forward::{Forward, StepRequest};
 use super::packet::{self, malformed};
 use super::traps::{self, Halt, Reason};
@@ -51,8 +51,19 @@ impl Server<'_> {
         self.alarm.interrupted.load(SeqCst)
     }
 
+    /// Whether a step is the one by which gdb gets past a watched access, having removed the watchpoint. That access
+    /// is behind us: a live machine could not go back to before it, and a replay only at the cost of a seek.
+    fn is_past_access(&mut self) -> Result<bool> {
+        let (position, halt) = self.last_halt;
+        Ok(matches!(halt.reason, Reason::Watch { watch, .. } if !self.traps.has_watch(watch))
+            && self.call(move |session| session.machine().gdb_steps_over_watchpoints() && session.position() == position)?)
+    }
+
     /// gdb resumes one thread alone when it steps over a breakpoint.
     fn forwards(&mut self, step: Option<usize>, only: Option<usize>) -> Result<Reply> {
+        if let Some(processor) = step && self.is_past_access()? {
+            return self.report(stepped(processor));
+        }
         if self.prepare(only) {
             return self.report(Halt { processor: self.selected, reason: Reason::Interrupted });
         }
@@ -112,6 +123,9 @@ impl Server<'_> {
             return self.report_failure("only a replay can run backwards, and the machine is live");
         }
         self.prepare(only);
+        if let Some(processor) = step && self.is_past_access()? {
+            return self.report(stepped(processor));
+        }
         let request = step.map(|index| self.request(index, only.is_some()));
         let (traps, alarm, exact) = (self.traps.clone(), self.alarm.clone(), self.single_steps.contains(&origin));
         let (halt, fallback) = self.call(move |session| {

@@ -78,6 +78,10 @@ impl Traps {
         self.breakpoints.is_empty() && self.watches.is_empty()
     }
 
+    pub fn has_watch(&self, watch: Watch) -> bool {
+        self.watches.contains(&watch)
+    }
+
     pub fn has_breakpoint(&self, address: u64) -> bool {
         self.breakpoints.range((address, false)..=(address, true)).next().is_some()
     }

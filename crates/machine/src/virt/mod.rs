@@ -151,7 +151,7 @@ fn check(description: &Description) -> Result<Model, Error> {
     } else if !(1..=MAX_MEMORY_MIB).contains(memory_mib) {
         format!("the virt board has at most {MAX_MEMORY_MIB} MiB of memory, and cannot have {memory_mib}")
     } else if usize::from(*serial_ports) > UARTS.len() {
-        format!("the virt board has at most two serial ports, not {serial_ports}")
+        format!("the virt board has at most four serial ports, not {serial_ports}")
     } else if let Some(model) = Model::from_name(cpu) {
         return Ok(model);
     } else {

@@ -1,4 +1,4 @@
-//! The PC as a whole, under small guests that are assembled here. Every run is also replayed.
+//! The boards as a whole, under small guests that are assembled here. Every run is also replayed.
 
 mod boot;
 mod devices;
@@ -8,3 +8,4 @@ mod hostile;
 mod processors;
 mod run;
 mod state;
+mod virt;

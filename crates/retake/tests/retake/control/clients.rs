@@ -115,9 +115,13 @@ pub struct Gdb(pub Running);
 
 impl Gdb {
     pub fn connect(folder: &Folder, symbols: &str) -> Self {
+        Self::start("gdb", folder, symbols)
+    }
+
+    pub fn start(program: &str, folder: &Folder, symbols: &str) -> Self {
         drop(Wire::connect(folder, "gdb"));
         let mut gdb =
-            Self(Running::start(folder.program("sh").args(["-c", &format!("exec gdb -q -nx {symbols} 2>&1")])));
+            Self(Running::start(folder.program("sh").args(["-c", &format!("exec {program} -q -nx {symbols} 2>&1")])));
         gdb.run("set prompt\nset confirm off\nset width 0\nset height 0\nset remotetimeout 120");
         let greeting = gdb.run("target remote ./gdb");
         assert!(greeting.contains("Remote debugging using") && !greeting.contains("escription"), "{greeting}");

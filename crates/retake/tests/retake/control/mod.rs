@@ -1,7 +1,8 @@
 //! The real gdb, QMP clients and the monitor against the program.
 
 mod abuse;
-pub mod clients;
+pub mod aarch64;
+mod clients;
 mod example;
 mod gdb;
 mod monitor;
