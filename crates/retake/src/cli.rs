@@ -8,6 +8,7 @@ use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 use retake_host::Backend;
 use retake_host::network::UserNetwork;
+use retake_machine::Architecture;
 
 use crate::auto::AutoOptions;
 use crate::debug::Moment;
@@ -174,9 +175,12 @@ pub struct QemuWords {
 #[derive(Args, Default)]
 #[command(next_help_heading = "Machine")]
 pub struct MachineOptions {
-    /// A Linux bzImage [default: Debian's kernel with a busybox shell]
+    /// A Linux bzImage or arm64 Image [default: Debian's kernel with a busybox shell]
     #[arg(long, value_name = "FILE")]
     pub kernel: Option<PathBuf>,
+    /// The architecture of the default guest: x86_64 or aarch64 [default: x86_64]
+    #[arg(long, value_name = "NAME", value_parser = architecture, conflicts_with_all = ["kernel", "disk", "cdrom"])]
+    pub arch: Option<Architecture>,
     /// The kernel's initial RAM disk
     #[arg(long, value_name = "FILE")]
     pub initrd: Option<PathBuf>,
@@ -186,10 +190,10 @@ pub struct MachineOptions {
     /// The guest's RAM, in MiB or with a suffix [default: 512]
     #[arg(short, long, value_name = "SIZE", value_parser = size::mebibytes)]
     pub memory: Option<u32>,
-    /// qemu64, Nehalem or max [default: max]
+    /// qemu64, Nehalem or max; on AArch64 cortex-a57, cortex-a53 or max [default: max]
     #[arg(long, value_name = "MODEL")]
     pub cpu: Option<String>,
-    /// The number of processors, up to 16 [default: 1]
+    /// The number of processors, up to 16, or 8 on AArch64 [default: 1]
     #[arg(long, value_name = "N")]
     pub smp: Option<u32>,
     /// Seeds the order in which the processors take turns [default: 0, and with --chaos a new one each time]
@@ -263,4 +267,12 @@ pub fn explain(error: &clap::Error) -> ExitCode {
     let said = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more information"));
     let line = said.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ");
     report::conclude(Err(Usage(format!("{} (see --help)", line.trim_start_matches("error: "))).into()))
+}
+
+fn architecture(name: &str) -> Result<Architecture, &'static str> {
+    match name {
+        "x86_64" | "amd64" => Ok(Architecture::X86_64),
+        "aarch64" | "arm64" => Ok(Architecture::Aarch64),
+        _ => Err("we have x86_64 and aarch64"),
+    }
 }

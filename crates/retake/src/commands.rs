@@ -8,7 +8,7 @@ use anyhow::Result;
 use retake_control::Protocol;
 use retake_host::ConsoleMode;
 use retake_host::disk::Writes;
-use retake_machine::{Architecture, BootImages, Description, NetworkCard, Step, Tier};
+use retake_machine::{Architecture, BootImages, Description, NetworkCard, NetworkModel, Step, Tier};
 use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
 use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkOption};
@@ -122,12 +122,13 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
         command_line: options.append.clone().unwrap_or_default(),
         ..BootImages::default()
     };
+    let architecture = Architecture::of_kernel(&images.kernel).or(options.arch).unwrap_or(Architecture::X86_64);
     if from_disk {
         guest::firmware::complete(&mut images, None)?;
     } else if options.kernel.is_none() {
-        guest::complete(&mut images, options.network.net.is_some())?;
+        guest::complete(architecture, &mut images, options.network.net.is_some())?;
     }
-    let usual = Description::new(Architecture::of_kernel(&images.kernel).unwrap_or(Architecture::X86_64));
+    let usual = Description::new(architecture);
     let drives = options.disks.requests(usual.board, settings.disk_writes)?;
     if !from_disk && !images.command_line.split_whitespace().any(|word| word.starts_with("console=")) {
         images.command_line =
@@ -151,12 +152,7 @@ pub fn describe(options: &MachineOptions, usual: Description) -> Description {
         schedule_seed: options.seed.unwrap_or_else(|| if options.chaos { fresh_seed() } else { usual.schedule_seed }),
         chaos: options.chaos,
         usb_tablet: options.tablet,
-        network_cards: options
-            .network
-            .net
-            .iter()
-            .map(|_| NetworkCard::numbered(usual.board.usual_network_model(), 0))
-            .collect(),
+        network_cards: options.network.net.iter().map(|_| NetworkCard::numbered(NetworkModel::E1000, 0)).collect(),
         ..usual
     }
 }

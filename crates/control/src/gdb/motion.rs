@@ -56,12 +56,16 @@ impl Server<'_> {
     fn is_past_access(&mut self) -> Result<bool> {
         let (position, halt) = self.last_halt;
         Ok(matches!(halt.reason, Reason::Watch { watch, .. } if !self.traps.has_watch(watch))
-            && self.call(move |session| session.machine().gdb_steps_over_watchpoints() && session.position() == position)?)
+            && self.call(move |session| {
+                session.machine().gdb_steps_over_watchpoints() && session.position() == position
+            })?)
     }
 
     /// gdb resumes one thread alone when it steps over a breakpoint.
     fn forwards(&mut self, step: Option<usize>, only: Option<usize>) -> Result<Reply> {
-        if let Some(processor) = step && self.is_past_access()? {
+        if let Some(processor) = step
+            && self.is_past_access()?
+        {
             return self.report(stepped(processor));
         }
         if self.prepare(only) {
@@ -123,7 +127,9 @@ impl Server<'_> {
             return self.report_failure("only a replay can run backwards, and the machine is live");
         }
         self.prepare(only);
-        if let Some(processor) = step && self.is_past_access()? {
+        if let Some(processor) = step
+            && self.is_past_access()?
+        {
             return self.report(stepped(processor));
         }
         let request = step.map(|index| self.request(index, only.is_some()));

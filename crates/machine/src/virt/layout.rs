@@ -11,7 +11,8 @@ pub const GIC_DISTRIBUTOR: u64 = 0x0800_0000;
 pub const GIC_INTERFACE: u64 = 0x0801_0000;
 pub const GIC_LENGTH: u64 = 0x1_0000;
 /// The last two are our own.
-pub const UARTS: [Placement; 4] = [primecell(0x0900_0000, 1), primecell(0x0904_0000, 8), primecell(0x0904_1000, 12), primecell(0x0904_2000, 13)];
+pub const UARTS: [Placement; 4] =
+    [primecell(0x0900_0000, 1), primecell(0x0904_0000, 8), primecell(0x0904_1000, 12), primecell(0x0904_2000, 13)];
 pub const RTC: Placement = primecell(0x0901_0000, 2);
 pub const GPIO: Placement = primecell(0x0903_0000, 7);
 pub const VIRTIO: u64 = 0x0a00_0000;

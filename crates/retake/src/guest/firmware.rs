@@ -28,6 +28,6 @@ fn find(name: &str) -> Result<PathBuf> {
         let extract = |name: &str| apt.extract("seabios", |path| path.ends_with(name));
         Ok([extract(BIOS)?, extract(VGA_BIOS)?])
     };
-    let folder = cached("seabios", "SeaBIOS", [BIOS, VGA_BIOS], fetch).context("cannot fetch the firmware")?;
+    let folder = cached("seabios", "amd64", "SeaBIOS", [BIOS, VGA_BIOS], fetch).context("cannot fetch the firmware")?;
     Ok(folder.context("there is no apt to fetch the firmware with: install your distribution's SeaBIOS")?.join(name))
 }

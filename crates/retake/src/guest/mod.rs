@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use cpio::NewcBuilder;
-use retake_machine::BootImages;
+use retake_machine::{Architecture, BootImages};
 
 use crate::report::tell;
 use crate::{images, places};
@@ -26,14 +26,19 @@ const DIRECTORY: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
 
 /// Supplies the kernel, and the initrd unless `images` has one.
-pub fn complete(images: &mut BootImages, with_network: bool) -> Result<()> {
+pub fn complete(architecture: Architecture, images: &mut BootImages, with_network: bool) -> Result<()> {
     images.command_line = format!("quiet panic=-1 {}", images.command_line).trim_end().into();
-    complete_with(images, include_bytes!("init.sh"), with_network)
+    complete_with(architecture, images, include_bytes!("init.sh"), with_network)
 }
 
 /// Supplies the kernel and the initrd where `images` has none. The initrd's first process is the script `init`.
-pub fn complete_with(images: &mut BootImages, init: &[u8], with_network: bool) -> Result<()> {
-    let (kernel, busybox) = files()?;
+pub fn complete_with(
+    architecture: Architecture,
+    images: &mut BootImages,
+    init: &[u8],
+    with_network: bool,
+) -> Result<()> {
+    let (kernel, busybox) = files(architecture)?;
     if images.kernel.is_empty() {
         images.kernel = images::read("kernel", Some(&kernel))?;
     }
@@ -47,23 +52,25 @@ pub fn complete_with(images: &mut BootImages, init: &[u8], with_network: bool) -
     Ok(())
 }
 
-fn files() -> Result<(PathBuf, Option<PathBuf>)> {
+fn files(architecture: Architecture) -> Result<(PathBuf, Option<PathBuf>)> {
+    let debian = if architecture == Architecture::Aarch64 { "arm64" } else { "amd64" };
     let starts = |start: &'static str| {
         move |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(start.as_bytes()))
     };
     let fetch = |apt: &apt::Apt| {
-        let package = apt.kernel_package(&["linux-image-amd64", "linux-image-generic"])?;
+        let package = apt.kernel_package(&[&format!("linux-image-{debian}"), "linux-image-generic"])?;
         let (kernel, driver) = (apt.extract(&package, starts(KERNEL))?, apt.find(&package, starts(DRIVER))?);
         Ok([kernel, driver.unwrap_or_default(), apt.extract("busybox-static", |path| path.ends_with("bin/busybox"))?])
     };
-    let folder = cached("guest-amd64", "a kernel and busybox", [KERNEL, DRIVER, BUSYBOX], fetch)
+    let folder = cached(&format!("guest-{debian}"), debian, "a kernel and busybox", [KERNEL, DRIVER, BUSYBOX], fetch)
         .context("cannot fetch the default guest (--kernel FILE and --initrd FILE name another)")?;
-    folder.map_or_else(of_host, |folder| Ok((folder.join(KERNEL), Some(folder.join(BUSYBOX)))))
+    folder.map_or_else(|| of_host(architecture), |folder| Ok((folder.join(KERNEL), Some(folder.join(BUSYBOX)))))
 }
 
 /// The folder of the cache that holds the files `names`, which `fetch` gives the first time. Without apt, none.
 fn cached<const N: usize>(
     folder: &str,
+    debian_architecture: &str,
     what: &str,
     names: [&str; N],
     fetch: impl FnOnce(&apt::Apt) -> Result<[Vec<u8>; N]>,
@@ -81,7 +88,7 @@ fn cached<const N: usize>(
         // It has a fixed name, so that what an interrupted fetch left is cleared by the next.
         let _ = fs::remove_dir_all(cache.join(SCRATCH));
         let scratch = tempfile::Builder::new().prefix(SCRATCH).rand_bytes(0).tempdir_in(cache)?;
-        let files = fetch(&apt::Apt::update(scratch.path(), "amd64")?)?;
+        let files = fetch(&apt::Apt::update(scratch.path(), debian_architecture)?)?;
         fs::create_dir_all(&folder)?;
         for (name, contents) in names.into_iter().zip(files) {
             fs::write(scratch.path().join(name), contents)?;
@@ -92,14 +99,16 @@ fn cached<const N: usize>(
 }
 
 /// The host's own kernel and busybox, where there is no apt.
-fn of_host() -> Result<(PathBuf, Option<PathBuf>)> {
+fn of_host(architecture: Architecture) -> Result<(PathBuf, Option<PathBuf>)> {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let release = release.trim();
     let kernels = [format!("/boot/vmlinuz-{release}"), format!("/lib/modules/{release}/vmlinuz")];
-    let Some(kernel) = kernels.into_iter().find(|path| cfg!(target_arch = "x86_64") && File::open(path).is_ok()) else {
+    let Some(kernel) =
+        kernels.into_iter().find(|path| std::env::consts::ARCH == architecture.name() && File::open(path).is_ok())
+    else {
         bail!(
-            "there is no apt to fetch a guest with, and the host's kernel is not readable: \
-             run `retake record --kernel BZIMAGE --initrd INITRAMFS` with an x86-64 Linux of your own"
+            "there is no apt to fetch a guest with, and the host's kernel is not readable or does not suit: \
+             run `retake record --kernel KERNEL --initrd INITRAMFS` with a Linux of your own"
         );
     };
     let programs = ["/bin/busybox.static", "/bin/busybox", "/sbin/busybox"];

@@ -10,6 +10,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use retake_machine::Architecture;
 
 use super::elf::Elf;
 
@@ -20,7 +21,7 @@ const MAX_SCRIPT_DEPTH: usize = 4;
 const SCRIPT_LINE_BYTES: usize = 256;
 const LOADER_CACHE: &str = "/etc/ld.so.cache";
 const USUAL_LIBRARY_FOLDERS: [&str; 4] = ["/lib64", "/usr/lib64", "/lib", "/usr/lib"];
-const ARCHITECTURES: [&str; 2] = ["x86-64", "i386"];
+const ARCHITECTURES: [&str; 3] = ["x86-64", "i386", "AArch64"];
 const ANYONE_EXECUTES: u32 = 0o111;
 
 pub struct File {
@@ -58,6 +59,12 @@ impl Files {
         self.add_runnable(path, 0)
     }
 
+    /// That of the guest for an ELF file that has been added.
+    pub fn architecture(&self, real: &Path) -> Result<Architecture> {
+        let is_arm = Elf::parse(&self.regular[real].contents)?.machine == object::elf::EM_AARCH64;
+        Ok(if is_arm { Architecture::Aarch64 } else { Architecture::X86_64 })
+    }
+
     fn add_runnable(&mut self, path: &Path, depth: usize) -> Result<PathBuf> {
         let (real, contents) = self.add_file(path)?;
         if let Some(line) = contents.strip_prefix(b"#!") {
@@ -84,7 +91,7 @@ impl Files {
         ensure!(
             ARCHITECTURES.contains(&architecture.as_str()),
             "it is for {architecture}, and the guest runs programs for {}",
-            ARCHITECTURES.join(" and ")
+            ARCHITECTURES.join(", ")
         );
         ensure!(program.is_runnable, "it is an ELF file, but no program");
         self.add_libraries(&real, program)?;

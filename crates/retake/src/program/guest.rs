@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail};
 use retake_host::CharDevice;
-use retake_machine::{BootImages, Description};
+use retake_machine::{Architecture, BootImages, Description};
 use retake_timeline::{Arrival, Pacing, Session, Settings, Source};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -21,7 +21,7 @@ pub const ERROR_PORT: u8 = 1;
 const CONSOLE_PORT: u8 = 2;
 pub const INPUT_PORT: u8 = 3;
 
-const COMMAND_LINE: &str = "console=ttyS2 quiet panic=-1";
+const COMMAND_LINE: &str = "quiet panic=-1";
 /// What the guest needs beside its files. Its memory grows by doubling, so that few snapshots are needed.
 const SPARE_MIB: u64 = 448;
 const MAX_BOOT_STEPS: u64 = 20_000_000_000;
@@ -73,15 +73,21 @@ impl Console {
 }
 
 /// A paused guest that waits for its order, with room for files of this size.
-pub fn resume(options: &MachineOptions, file_bytes: u64, settings: Settings) -> Result<Session> {
+pub fn resume(
+    architecture: Architecture,
+    options: &MachineOptions,
+    file_bytes: u64,
+    settings: Settings,
+) -> Result<Session> {
+    let console = architecture.board().linux_console(CONSOLE_PORT);
     let mut images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
-        command_line: format!("{COMMAND_LINE} {}", options.append.as_deref().unwrap_or_default()),
+        command_line: format!("console={console} {COMMAND_LINE} {}", options.append.as_deref().unwrap_or_default()),
         ..BootImages::default()
     };
-    guest::complete_with(&mut images, include_bytes!("agent.sh"), false)?;
+    guest::complete_with(architecture, &mut images, include_bytes!("agent.sh"), false)?;
     let memory_mib = options.memory.unwrap_or((SPARE_MIB + (file_bytes >> 20) * 3 / 2).next_power_of_two() as u32);
-    let usual = commands::describe(options, Description::default());
+    let usual = commands::describe(options, Description::new(architecture));
     let description = Description { memory_mib, serial_ports: 4, no_reboot: true, drives: Vec::new(), ..usual };
 
     let about = format!("{} {description:?} {}", env!("CARGO_PKG_VERSION"), images.command_line);

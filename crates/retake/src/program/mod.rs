@@ -59,7 +59,13 @@ pub fn record(
     plan.check()?;
 
     settings.attachments = stored::attach(&files, &executable);
-    let mut session = guest::resume(machine, files.bytes, settings)?;
+    let architecture = files.architecture(&executable)?;
+    ensure!(
+        machine.arch.is_none_or(|asked| asked == architecture),
+        "--arch: the program is for {}",
+        architecture.name()
+    );
+    let mut session = guest::resume(architecture, machine, files.bytes, settings)?;
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     session.apply(&Input::Entropy { seed: random()? })?;
     session.apply(&Input::WallClock { unix_seconds: now.as_secs() as i64, nanos: now.subsec_nanos() })?;

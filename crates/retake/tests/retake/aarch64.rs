@@ -22,7 +22,7 @@ fn a_static_program_is_recorded_and_questioned() {
     let build = "$0as -o o.o hello.s && $0ld -o hello o.o";
     Running::start(folder.program("sh").args(["-c", build, "aarch64-linux-gnu-"])).finish().success();
     let done = folder.run("record -o run.rr -- ./hello world");
-    assert_eq!((done.status, &done.output[..]), (Some(7), "world"), "{done:?}");
+    assert_eq!((done.status, &done.output[..]), (7, "world"), "{done:?}");
     let calls = folder.run("syscalls").success();
     assert!(calls.contains("\"world\", 5) = 5") && calls.contains("wait4"), "{calls}");
     folder.run("verify").success();
@@ -31,12 +31,11 @@ fn a_static_program_is_recorded_and_questioned() {
 #[test]
 fn four_processors_boot_to_a_shell_that_replays() {
     let folder = Folder::new();
-    folder.write("disk", [0; 4096]);
-    let mut guest = folder.start("record -o run.rr --arch aarch64 --cpu cortex-a53 --smp 4 -m 256 --disk disk");
+    let mut guest = folder.start("record -o run.rr --arch aarch64 --cpu cortex-a53 --smp 4 -m 256 --net");
     // This is typed long before the kernel has a serial driver.
     assert_eq!(shell(&mut guest, "nproc"), "4");
     assert!(shell(&mut guest, "date +%s").parse::<u64>().unwrap() > 1_700_000_000);
-    assert_eq!(shell(&mut guest, "cat /sys/bus/virtio/devices/*/device /sys/bus/pci/devices/*:01.0/vendor | tail -1"), "0x1af4");
+    assert!(shell(&mut guest, "ip address show eth0").contains("10.0.2.15"));
     let replug = "cd /sys/devices/system/cpu; echo 0 >cpu2/online; echo $(cat online; echo 1 >cpu2/online; cat online)";
     assert_eq!(shell(&mut guest, replug), "0-1,3 0-3");
     guest.send("stty -echo; echo 'pas'te; wc -c; stty echo\n");

@@ -1,7 +1,7 @@
 //! The program from outside, and sessions through their interface, on a tiny guest and on Linux.
 
-mod auto;
 mod aarch64;
+mod auto;
 mod console;
 mod control;
 mod disks;

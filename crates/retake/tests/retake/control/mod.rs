@@ -1,7 +1,7 @@
 //! The real gdb, QMP clients and the monitor against the program.
 
-mod abuse;
 pub mod aarch64;
+mod abuse;
 mod clients;
 mod example;
 mod gdb;
