@@ -37,7 +37,7 @@ fn a_virtio_mmio_device_fills_a_buffer() {
          {SHOW}; store V + 0x64, 1; load GICD + 0x208; print"
     ));
     let words = printed(&mut Run::new(Description { virtio_mmio_rng: true, ..small_virt() }, guest));
-    assert!(matches!(words[..], [0x7472_6976, 0, 4, 79, 8, 1.., 0]), "{words:x?}");
+    assert!(matches!(words[..], [0x7472_6976, 0, 4, 79, 8, 1..=0xffff_fffe, 0]), "{words:x?}");
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn a_pci_card_answers_in_its_ports_and_interrupts() {
          {SHOW}"
     ));
     let words = printed(&mut Run::new(Description { virtio_rng: true, ..small_virt() }, guest));
-    assert!(matches!(words[..], [0x8_1b36, 0x1005_1af4, 0xffff_ffff, 36, 8, 1..]), "{words:x?}");
+    assert!(matches!(words[..], [0x8_1b36, 0x1005_1af4, 0xffff_ffff, 36, 8, 1..=0xffff_fffe]), "{words:x?}");
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! The real gdb, QMP clients and the monitor against the program.
 
-pub mod aarch64;
+mod aarch64;
 mod abuse;
-mod clients;
+pub mod clients;
 mod example;
 mod gdb;
 mod monitor;
