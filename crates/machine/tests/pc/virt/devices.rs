@@ -72,7 +72,7 @@ fn random_accesses_to_every_device_replay() {
         let (access, size) = [("rb w1", 1), ("rh w1", 2), ("r w1", 4), ("r x1", 8)][random.below(4) as usize];
         let (address, value) = (base + random.below(length) / size * size, random.below(1 << 32) >> random.below(32));
         let verb = ["ld", "st"][random.below(2) as usize];
-        writeln!(source, "ldr x2, ={address}; ldr x1, ={value}; {verb}{access}, [x2]").unwrap();
+        writeln!(source, "ldr x2, ={address}; ldr x1, ={value}; {verb}{access}, [x2]; b 1f; .ltorg; 1:").unwrap();
     }
     let machine = Description { processors: 2, virtio_rng: true, virtio_mmio_rng: true, ..small_virt() };
     let mut run = Run::new(machine, image(&source));
