@@ -15,6 +15,10 @@ static __inline__ __attribute__((always_inline)) void retake_stub(enum retake_co
 {
 #if defined(__x86_64__) || defined(__i386__)
     __asm__ __volatile__("int3" : : "a"(command), "b"(argument), "c"(RETAKE_STUB_MAGIC) : "memory");
+#elif defined(__aarch64__)
+    register unsigned long x0 __asm__("x0") = command, x2 __asm__("x2") = RETAKE_STUB_MAGIC;
+    register const void *x1 __asm__("x1") = argument;
+    __asm__ __volatile__("brk #0xdecb" : : "r"(x0), "r"(x1), "r"(x2) : "memory");
 #else
 #error "retake has no stub for this architecture"
 #endif

@@ -15,12 +15,42 @@ _start: mov x0, 1; ldr x1, [sp, 16]; mov x2, 5; mov x8, 64; svc 0
 1:  mov x8, 94; svc 0
 ";
 
-#[test]
-fn a_static_program_is_recorded_and_questioned() {
+/// It prints one letter of `abc` before the record, one inside it and one after it.
+const STUBS: &str = r"
+    .macro stub command; mov x0, \command; mov x1, 1; ldr x2, =0xdecbdecb; brk 0xdecb; .endm
+    .macro say index; mov x0, 1; adr x1, letters + \index; mov x2, 1; mov x8, 64; svc 0; .endm
+    .global _start
+_start: say 0; stub 0; say 1; stub 1; say 2; stub 2
+    mov x0, 0; mov x8, 94; svc 0
+letters: .byte 97, 98, 99
+";
+
+/// A folder with the program `hello`.
+fn assembled(source: &str) -> Folder {
     let folder = Folder::new();
-    folder.write("hello.s", PROGRAM);
+    folder.write("hello.s", source);
     let build = "$0as -o o.o hello.s && $0ld -o hello o.o";
     Running::start(folder.program("sh").args(["-c", build, "aarch64-linux-gnu-"])).finish().success();
+    folder
+}
+
+#[test]
+fn stubs_mark_a_stretch_and_are_otherwise_breakpoints() {
+    const KILLED_BY_SIGTRAP: i32 = 128 + 5;
+    let folder = assembled(STUBS);
+    folder.run("record -o run.rr --asm-stub -- ./hello").success();
+    let calls = folder.run("syscalls").success();
+    assert_eq!(
+        ["a", "b", "c"].map(|letter| calls.contains(&format!("{letter:?}, 1)"))),
+        [false, true, false],
+        "{calls}"
+    );
+    assert_eq!(folder.run("record -o other.rr -- ./hello").status, KILLED_BY_SIGTRAP);
+}
+
+#[test]
+fn a_static_program_is_recorded_and_questioned() {
+    let folder = assembled(PROGRAM);
     let done = folder.run("record -o run.rr -- ./hello world");
     assert_eq!((done.status, &done.output[..]), (7, "world"), "{done:?}");
     let calls = folder.run("syscalls").success();
