@@ -78,7 +78,7 @@ fn what_cannot_boot_is_refused_with_its_cause() {
     let cases: [(Change, &str); 15] = [
         (|virt, _| virt.cpu = "cortex-a15".into(), "we have cortex-a57, cortex-a53, max"),
         (|virt, _| virt.processors = 9, "1 to 8"),
-        (|virt, _| virt.memory_mib = 3, "at least 4 MiB"),
+        (|virt, _| virt.memory_mib = 3, "takes 4 MiB"),
         (|virt, _| virt.board = Board::Pc, "takes no aarch64"),
         (|virt, _| virt.drives = vec![DriveDescription::usual_cd()], "no IDE"),
         (|virt, _| *virt = Description::default(), "system-aarch64"),
