@@ -195,7 +195,8 @@ mod tests {
                 for arguments in
                     [[0x1000, wild, 0x1000, wild, 0x1000, wild], [wild, 0x1000, wild, 0x1000, wild, 0x1000]]
                 {
-                    assert!(show(abi, number, arguments, &[0xff; 4096], i64::MAX).len() < 10_000);
+                    // A path is shown whole, and each of these bytes takes an escape.
+                    assert!(show(abi, number, arguments, &[0xff; 4096], i64::MAX).len() < 3 * 5 * 4096);
                 }
             }
         }

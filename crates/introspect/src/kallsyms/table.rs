@@ -98,7 +98,8 @@ impl<'a> Image<'a> {
     /// Where the count is, and the compressed names, which end just before their markers.
     fn names(&self, markers_at: usize, markers: &[usize]) -> Option<(usize, Vec<&'a [u8]>)> {
         let latest = markers_at.checked_sub(markers[markers.len() - MIN_MARKERS + 1])? & !3;
-        let starts = (latest.saturating_sub(MIN_MARKERS * MARKER_DISTANCES.end)..=latest).step_by(4);
+        // Backwards, since the offsets that come before the count can be full of lookalikes.
+        let starts = (latest.saturating_sub(MIN_MARKERS * MARKER_DISTANCES.end)..latest + 1).step_by(4).rev();
         let places = starts.flat_map(|start| [4, 8].map(|gap| (start.checked_sub(gap), start)));
         let plausible = places.filter_map(|(count_at, start)| {
             let count = self.long(count_at?).filter(|&count| count <= MAX_SYMBOLS)?;
