@@ -12,8 +12,6 @@ use crate::support::{CTRL_D, Folder, RECORD_PARROT, Running, wait_until};
 fn the_file_alone_replays_on_both_engines() {
     let (folder, elsewhere) = (Folder::new(), Folder::new());
     let recorded = folder.record_parrot();
-    assert_ne!(folder.record_parrot(), recorded, "two runs should differ");
-    let recorded = folder.run("replay").success();
     fs::rename(folder.path("run.rr"), elsewhere.path("moved")).unwrap();
     fs::remove_file(elsewhere.path("parrot")).unwrap();
     assert_eq!(elsewhere.run("replay moved").success(), recorded);
@@ -40,11 +38,14 @@ fn a_recording_of_the_first_revision_still_replays() {
 #[test]
 fn a_guest_that_reads_everything_replays_at_another_time() {
     let folder = Folder::new();
-    let mut recorder = folder.start(RECORD_PARROT);
-    recorder.send("%");
-    recorder.expect("\n");
-    recorder.send(CTRL_D);
-    let recorded = recorder.finish().success();
+    let [earlier, recorded] = [(); 2].map(|()| {
+        let mut recorder = folder.start(RECORD_PARROT);
+        recorder.send("%");
+        recorder.expect("\n");
+        recorder.send(CTRL_D);
+        recorder.finish().success()
+    });
+    assert_ne!(earlier, recorded, "RDRAND should make two runs differ");
     std::thread::sleep(std::time::Duration::from_secs(1));
     assert_eq!(folder.run("replay").success(), recorded);
 }
