@@ -56,6 +56,7 @@ pub(super) fn position(session: &mut Session) -> Result<Value> {
         "first": history.as_ref().map(|history| history.start()),
         "last": history.as_ref().map(|history| history.end()),
         "nanoseconds": machine.time().as_nanos(),
+        "memory_mib": machine.description().memory_mib,
         "processors": machine.processor_count(),
         "processor": processor,
         "pc": Hex(place.pc),

@@ -1,0 +1,53 @@
+"""The default guest boots once. Tests resume it from a snapshot, or share one recording of it."""
+
+import os
+import shutil
+
+import pytest
+
+import retake
+from support import MEMORY_MIB, PROMPT, ROOT, children, shell
+
+os.environ["RETAKE"] = os.path.abspath(os.environ.get("RETAKE", ROOT / "target/debug/retake"))
+os.environ["PYTHONPATH"] = str(ROOT / "python")
+os.environ.pop("RETAKE_CREDENTIALS", None)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_and_leaving_no_child(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data home"))
+    before = children()
+    yield
+    assert children() <= before
+
+
+@pytest.fixture(scope="session")
+def booted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("booted")
+    with retake.Machine(memory_mib=MEMORY_MIB, data=folder / "data") as machine:
+        machine.wait_for(PROMPT)
+        machine.save_snapshot("ready")
+        with machine.record(folder / "shell.rr"):
+            shell(machine, r"printf 'mark\377-%s' $((6 * 7)) >/tmp/note; /bin/cat /tmp/note /missing; /bin/sleep 0.05")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def recording(booted):
+    return booted / "shell.rr"
+
+
+@pytest.fixture
+def resume(booted, tmp_path_factory):
+    def start(**options):
+        data = shutil.copytree(booted / "data", tmp_path_factory.mktemp("machine") / "data")
+        return retake.Machine(memory_mib=MEMORY_MIB, data=data, snapshot="ready", **options)
+
+    return start
+
+
+@pytest.fixture
+def machine(resume):
+    with resume() as machine:
+        yield machine
