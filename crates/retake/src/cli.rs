@@ -154,6 +154,10 @@ pub enum Command {
     /// The same for an AArch64 machine: the virt board
     #[command(name = "system-aarch64", disable_help_flag = true)]
     SystemAarch64(QemuWords),
+    /// Print the script with which a shell completes retake's commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder, such as ~/.local/share/man/man1
+    Manpages { folder: PathBuf },
 }
 
 impl Command {

@@ -76,6 +76,8 @@ pub fn execute(cli: Cli) -> Result<()> {
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
         Command::SystemI386(line) => qemu::run(Architecture::I386, line.words, settings),
         Command::SystemAarch64(line) => qemu::run(Architecture::Aarch64, line.words, settings),
+        Command::Completions { shell } => crate::reference::print_completions(shell),
+        Command::Manpages { folder } => crate::reference::write_manpages(&folder),
     }
 }
 

@@ -15,6 +15,7 @@ mod places;
 mod program;
 mod qemu;
 mod questions;
+mod reference;
 mod report;
 mod screen;
 mod servers;

@@ -12,6 +12,7 @@ mod manual;
 mod network;
 mod parrot;
 mod questions;
+mod reference;
 mod screen;
 mod serial;
 mod snapshots;
