@@ -29,6 +29,7 @@ impl Session {
             let Self { transcript, handle, .. } = self;
             let mut progress = |_, _| if handle.is_interrupted() { Break(()) } else { Continue(()) };
             let mut full = false;
+            let listen = |stretch: &mut Stretch<_>| stretch.listen();
             let outcome = survey.run(listen, &mut progress, &mut |(step, port, sent)| {
                 let (bytes, steps) = transcript.ports.entry(port).or_default();
                 bytes.extend(sent);
@@ -47,15 +48,18 @@ impl Session {
     }
 }
 
-fn listen(stretch: &mut Stretch<(Step, u8, Vec<u8>)>) -> Result<(), Error> {
-    stretch.machine().stop_at_output(true);
-    while stretch.advance(Step::MAX)? {
-        let position = stretch.machine().position();
-        for output in stretch.machine().take_output() {
-            if let Output::Serial { port, bytes } = output {
-                stretch.emit((position, port, bytes));
+impl Stretch<'_, (Step, u8, Vec<u8>)> {
+    /// Replays to its end, and emits what each serial port sends, with the position just after.
+    pub fn listen(&mut self) -> Result<(), Error> {
+        self.machine().stop_at_output(true);
+        while self.advance(Step::MAX)? {
+            let position = self.machine().position();
+            for output in self.machine().take_output() {
+                if let Output::Serial { port, bytes } = output {
+                    self.emit((position, port, bytes));
+                }
             }
         }
+        Ok(())
     }
-    Ok(())
 }

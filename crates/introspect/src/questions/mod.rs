@@ -4,6 +4,7 @@
 //! JSON that the `retake` command prints. Its `step` is the position just before what it tells of.
 
 mod accesses;
+mod console;
 mod events;
 mod packets;
 mod processes;
@@ -13,6 +14,7 @@ mod trace;
 use std::ops::ControlFlow;
 
 pub use accesses::{Access, Direction, Range};
+pub use console::ConsoleLine;
 pub use events::InputEvent;
 pub use packets::Packet;
 pub use processes::{Execution, ProcessLife};

@@ -58,6 +58,14 @@ pub enum Question {
         #[arg(long, value_name = "N")]
         count: Option<u64>,
     },
+    /// List the lines that the guest printed on its serial ports
+    Console {
+        #[command(flatten)]
+        scope: Scope,
+        /// The ports. A recorded program's output is on 0, and its errors are on 1
+        #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "0,1")]
+        port: Vec<u8>,
+    },
     /// List the network's frames, or save them for tcpdump and Wireshark
     Pcap {
         #[command(flatten)]
@@ -130,6 +138,9 @@ pub fn ask(question: Question, settings: &Settings) -> Result<()> {
             let survey = scope.survey(settings)?;
             let end = survey.to().min(survey.from() + count.unwrap_or(u64::MAX));
             list(&survey.between(Some(survey.from()), Some(end))?, scope.json, |ask, take| ask.trace(take))
+        }
+        Question::Console { scope, port } => {
+            list(&scope.survey(settings)?, scope.json, |ask, take| ask.console(&port, take))
         }
         Question::Pcap { scope, output: None } => {
             list(&scope.survey(settings)?, scope.json, |ask, take| ask.packets(take))

@@ -4,7 +4,9 @@ use std::fmt::{self, Display};
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use retake_introspect::questions::{Access, InputEvent, Packet, ProcessLife, StepKind, Syscall, TraceStep};
+use retake_introspect::questions::{
+    Access, ConsoleLine, InputEvent, Packet, ProcessLife, StepKind, Syscall, TraceStep,
+};
 use retake_introspect::{HexBytes, Text};
 
 use super::printer::Table;
@@ -46,6 +48,8 @@ macro_rules! table {
 }
 
 table!(InputEvent, "{:>12}  {:<14}  {}", ["STEP", "INPUT", "DETAILS"], |event| event.step, event.kind, event);
+
+table!(ConsoleLine, "{:>12}  {:>4}  {}", ["STEP", "PORT", "TEXT"], |line| line.step, line.port, line.text);
 
 table!(
     ProcessLife,

@@ -63,6 +63,22 @@ fn the_traces_of_pieces_join_up_to_the_trace_of_the_whole() {
 }
 
 #[test]
+fn console_lines_hold_all_output_and_name_the_step_of_each_byte() {
+    let folder = Folder::new();
+    record_parrot(&folder);
+    let lines = rows(&folder, "console run.rr");
+    let bytes = lines.iter().flat_map(|line| text(&line["text"]).bytes());
+    assert_eq!(bytes.map(char::from).collect::<String>(), folder.run("replay run.rr").success());
+    assert_eq!(text(&lines[0]["text"]).find('\n'), Some(text(&lines[0]["text"]).len() - 1));
+    let sent = step(&lines[0]) + lines[0]["delays"][1].as_u64().unwrap();
+    let sender = &rows(&folder, &format!("trace run.rr --from {sent} --count 1"))[0];
+    assert!(text(&sender["instruction"]).starts_with("out"), "{sender}");
+    assert_eq!(rows(&folder, &format!("console run.rr --from {sent} --to {}", sent + 1))[0]["text"], "#");
+    assert!(rows(&folder, "console run.rr --port 1").is_empty());
+    assert!(!folder.run("console run.rr").success().contains(['\x1b', '\u{9b}']));
+}
+
+#[test]
 fn accesses_are_those_of_the_trace_and_can_be_found_both_ways() {
     let folder = Folder::new();
     let input = record_parrot(&folder);
