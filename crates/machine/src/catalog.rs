@@ -94,12 +94,13 @@ impl Slots {
         }
         for (number, drive) in (0..).zip(&description.drives) {
             check(drive).map_err(|reason| refuse(drive, reason))?;
-            let transport = match drive.attachment {
-                Attachment::Virtio => Transport::Pci,
-                Attachment::VirtioMmio => Transport::Mmio,
+            let (transport, medium) = match drive.attachment {
+                Attachment::Virtio => (Transport::Pci, drive.medium.unwrap_or_default()),
+                Attachment::VirtioMmio => (Transport::Mmio, drive.medium.unwrap_or_default()),
+                Attachment::VirtioCd => (Transport::Pci, VirtioBlock::disc(drive.medium)),
                 _ => continue,
             };
-            let device = VirtioBlock::new(number, drive.medium.unwrap_or_default(), &drive.serial);
+            let device = VirtioBlock::new(number, medium, &drive.serial);
             self.plug_card(&virtio_name(number), Virtio::new(transport, device))?;
         }
         Ok(())

@@ -26,6 +26,7 @@ impl Request {
             Attachment::IdeCd(place) => format!("ide{}-cd{}", place / 2, place % 2),
             Attachment::Floppy(place) => format!("floppy{place}"),
             Attachment::Virtio | Attachment::VirtioMmio => format!("virtio{index}"),
+            Attachment::VirtioCd => "virtio-cd0".into(),
         };
         Self { description: DriveDescription { name, attachment, ..DriveDescription::usual_cd() }, image }
     }
@@ -43,7 +44,7 @@ pub fn power_on(
     for (number, Request { description: drive, image }) in (0..=u8::MAX).zip(drives) {
         let open = |mut spec: DiskSpec| {
             spec.follow_backing = settings.follow_backing;
-            if let Attachment::IdeCd(_) = drive.attachment {
+            if drive.attachment.is_cd() {
                 spec.writes = Writes::Refused;
             }
             Image::open(&spec)
@@ -65,7 +66,7 @@ impl DiskOptions {
         self.disk.is_empty() && self.cdrom.is_none()
     }
 
-    /// Up to three IDE disks, around the CD drive. The virt board has them all as virtio disks.
+    /// Up to three IDE disks, around the CD drive. The virt board has virtio disks, and then the CD drive.
     pub fn requests(&self, board: Board, writes: Writes) -> Result<Vec<Request>, Usage> {
         const PLACES: [u8; 3] = [0, 1, 3];
         if self.disk.len() > PLACES.len() {
@@ -73,12 +74,10 @@ impl DiskOptions {
         }
         let spec = |path: &PathBuf| DiskSpec::new(path, writes);
         if board == Board::Virt {
-            let images =
-                self.disk.iter().map(spec).chain(self.cdrom.iter().map(|path| DiskSpec::new(path, Writes::Refused)));
-            return Ok(images
-                .enumerate()
-                .map(|(index, image)| Request::new(Attachment::Virtio, index, Some(image)))
-                .collect());
+            let disk = |(index, path)| Request::new(Attachment::Virtio, index, Some(spec(path)));
+            let mut cd = Request::new(Attachment::VirtioCd, 0, self.cdrom.as_ref().map(spec));
+            cd.description.serial = "cdrom".into();
+            return Ok(self.disk.iter().enumerate().map(disk).chain([cd]).collect());
         }
         let disk = |(place, path)| Request::new(Attachment::IdeDisk(place), 0, Some(spec(path)));
         let cd = Request { description: DriveDescription::usual_cd(), image: self.cdrom.as_ref().map(spec) };
@@ -112,7 +111,7 @@ impl BranchImages {
     pub fn supply(self, session: &mut Session) -> Result<()> {
         let (mut disks, mut discs) = (self.disks.into_iter(), self.discs.into_iter());
         for (number, drive) in (0..).zip(session.drive_infos()).filter(|(_, drive)| drive.status.medium.is_some()) {
-            let images = if let Attachment::IdeCd(_) = drive.description.attachment { &mut discs } else { &mut disks };
+            let images = if drive.description.attachment.is_cd() { &mut discs } else { &mut disks };
             images.next().map_or(Ok(()), |image| session.supply_image(number, image))?;
         }
         match disks.chain(discs).next() {

@@ -31,6 +31,8 @@ pub struct Vnc {
     /// If the port is taken, later ones are tried up to this.
     last_port: u16,
     pub access: Access,
+    /// A machine without a screen runs without the server.
+    optional: bool,
 }
 
 impl FromStr for Display {
@@ -73,7 +75,8 @@ impl Display {
             (Some(true), None) => Access::Locked,
             _ => Access::Open,
         };
-        list.finish().map(|()| Self::Vnc(Vnc { address, last_port, access }))
+        let optional = list.switch("optional")?.unwrap_or(false);
+        list.finish().map(|()| Self::Vnc(Vnc { address, last_port, access, optional }))
     }
 
     /// Starts the server, and gives a line that says where it is.
@@ -83,7 +86,7 @@ impl Display {
         let vnc = match self {
             Self::WithFirmware if is_live && machine.images().kernel.is_empty() => return Self::Usual.connect(session),
             Self::Usual if has_screen => return USUAL.parse::<Self>()?.connect(session),
-            Self::Vnc(vnc) => vnc,
+            Self::Vnc(vnc) if has_screen || !vnc.optional => vnc,
             _ => return Ok(None),
         };
         ensure!(has_screen, "this machine has no screen to serve over VNC");

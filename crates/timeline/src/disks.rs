@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use retake_host::disk::{DiskSpec, Format, Image, OverlayFile, Writes};
-use retake_machine::{Attachment, DriveDescription, DriveStatus, Input, Medium};
+use retake_machine::{DriveDescription, DriveStatus, Input, Medium};
 use retake_recording::DiskReader;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -92,7 +92,7 @@ impl Session {
         self.refuse_in_replay()?;
         let (drive, DriveInfo { description, status, image: old, .. }) = self.find_drive(name)?;
         let refusal = |reason: &str| Error::Drive(format!("the drive {name:?} {reason}"));
-        let is_cd = matches!(description.attachment, Attachment::IdeCd(_));
+        let is_cd = description.attachment.is_cd();
         if !description.attachment.is_removable() {
             return Err(refusal("is not removable"));
         }
@@ -121,7 +121,9 @@ impl Session {
         let shared = self.drive_end(drive);
         let mut end = shared.lock();
         end.overlay = OverlayFile::default();
-        if !is_cd {
+        if is_cd {
+            end.drop_deleted_discs();
+        } else {
             end.images.clear();
         }
         drop(end);
@@ -230,7 +232,7 @@ impl Session {
     pub(crate) fn leave_recorded_disks(&mut self) -> Result<(), Error> {
         if let Some(info) = self.drive_infos().iter().find(|info| info.status.medium.is_some() && info.image.is_none())
         {
-            let option = if let Attachment::IdeCd(_) = info.description.attachment { "--cdrom" } else { "--disk" };
+            let option = if info.description.attachment.is_cd() { "--cdrom" } else { "--disk" };
             let name = &info.description.name;
             return Err(Error::Drive(format!(
                 "a live guest reads blocks that were not recorded: name the image of {name} with {option}"

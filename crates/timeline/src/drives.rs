@@ -1,11 +1,11 @@
 //! The host's ends of a machine's drives: images for a live machine, and a recording's blocks for a replay.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use retake_host::disk::{Image, OverlayFile, Writes};
-use retake_machine::{Attachment, DriveHost, Machine};
+use retake_machine::{DriveHost, Machine};
 use retake_recording::{DiskPlace, DiskReader};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -19,6 +19,8 @@ pub(crate) struct DriveEnd {
     number: u8,
     /// By their media's ids. Discs stay after they are ejected, since a snapshot may bring them back.
     pub images: BTreeMap<u64, Image>,
+    /// The ids of the media that this process has seen in snapshots.
+    pub in_snapshots: BTreeSet<u64>,
     /// The id of the medium that is written to.
     pub current: u64,
     pub recorded: Option<(DiskReader, PathBuf)>,
@@ -28,6 +30,11 @@ pub(crate) struct DriveEnd {
 impl DriveEnd {
     pub fn image(&mut self) -> Option<&mut Image> {
         self.images.get_mut(&self.current)
+    }
+
+    /// Closes the discs that have neither a file nor a snapshot, so that their space is given back.
+    pub fn drop_deleted_discs(&mut self) {
+        self.images.retain(|id, image| *id == 0 || self.in_snapshots.contains(id) || image.spec().path.exists());
     }
 
     fn lasting_image(&self) -> Option<&Image> {
@@ -130,13 +137,21 @@ impl Drives {
         Ok(())
     }
 
+    /// Keeps the present media for as long as the process lasts, since a snapshot has them.
+    pub fn hold_media(&self) {
+        for end in &self.ends {
+            let end = &mut *end.lock();
+            end.in_snapshots.insert(end.current);
+        }
+    }
+
     /// Tells apart the images that a snapshot could lie over.
     pub fn fingerprint(&self, machine: &Machine) -> Result<u64, Error> {
         let mut hash = 0;
         for (end, drive) in self.ends.iter().zip(&machine.description().drives) {
             let end = end.lock();
             // Discs have no overlay, and their ids tell them apart.
-            let id = if let Attachment::IdeCd(_) = drive.attachment { 0 } else { end.current };
+            let id = if drive.attachment.is_cd() { 0 } else { end.current };
             let stamp = end.images.get(&id).map(Image::stamp).transpose()?;
             hash = xxh3_64_with_seed(&to_cbor(&stamp.map(|stamp| (id, stamp))), hash);
         }

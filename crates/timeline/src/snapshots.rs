@@ -17,12 +17,14 @@ use crate::error::InFile;
 use crate::index::copy_pages;
 use crate::session::Timeline;
 use crate::source::{ImageBlobs, beside, from_cbor, to_cbor, unix_time};
-use crate::{Error, Session, Settings, Source};
+use crate::{Error, Mode, Session, Settings, Source};
 
 const MAX_NAME_BYTES: usize = 255;
 /// The most that are read from a recording.
 const MAX_BOOKMARKS: usize = 10_000;
 const LIVE_OWNER: &[u8] = b"snapshots";
+/// Of the one snapshot in a file of state.
+const STATE_NAME: &str = "state";
 const NO_LIMIT: u64 = u64::MAX;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -100,6 +102,37 @@ impl Session {
                 Ok(())
             }
         }
+    }
+
+    /// Saves a live machine as a new file that stands alone. Any number of processes can load it at once.
+    pub fn save_state(&mut self, path: &Path) -> Result<(), Error> {
+        if path.symlink_metadata().is_ok() {
+            return Err(Error::Invalid { path: path.into(), reason: "it exists already".into() });
+        }
+        self.in_state_file(path, Self::save_snapshot).inspect_err(|_| drop(std::fs::remove_file(path)))
+    }
+
+    /// Returns to what [`Self::save_state`] has saved.
+    pub fn load_state(&mut self, path: &Path) -> Result<(), Error> {
+        std::fs::metadata(path).in_file(path)?;
+        self.in_state_file(path, Self::load_snapshot)
+    }
+
+    fn in_state_file(&mut self, path: &Path, work: fn(&mut Self, &str) -> Result<(), Error>) -> Result<(), Error> {
+        if self.mode() != Mode::Live {
+            return Err(Error::Refused("this needs a live machine that is not being recorded"));
+        }
+        let usual = self.switch_snapshot_file(Some(path.into()));
+        let outcome = work(self, STATE_NAME);
+        self.switch_snapshot_file(usual);
+        outcome
+    }
+
+    fn switch_snapshot_file(&mut self, path: Option<PathBuf>) -> Option<PathBuf> {
+        if let Timeline::Live(live) = &mut self.timeline {
+            live.snapshots = SnapshotFile::default();
+        }
+        std::mem::replace(&mut self.settings.snapshot_file, path)
     }
 
     pub fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
@@ -198,6 +231,7 @@ impl SnapshotFile {
     ) -> Result<(), Error> {
         self.open(settings)?;
         drives.freeze(machine)?;
+        drives.hold_media();
         let (parent, since) = self.anchor;
         let (store, path) = self.open(settings)?;
         let pages = put_in_parallel(store, path, machine, &machine.pages_written_since(since))?;

@@ -3,13 +3,15 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use retake_introspect::auto::{Autorun, BinaryName, Plan, Recorder, Trigger};
+use retake_introspect::auto::{Autorun, BinaryName, Disc, Plan, Recorder, Trigger};
 use retake_timeline::Session;
 use serde_json::{Value, json};
 
 use super::arguments::Arguments;
 use super::commands::Action;
 use crate::error::{Refusal, Result, refuse};
+
+const FILES: &str = "a list of objects with a name and a path";
 
 pub(super) fn arm(arguments: &mut Arguments) -> Result<Action> {
     let trigger = match optional_text(arguments, "binary-name")? {
@@ -27,12 +29,28 @@ pub(super) fn arm(arguments: &mut Arguments) -> Result<Action> {
     let autorun = Autorun {
         binary: optional_text(arguments, "autorun-binary")?,
         arguments: list(arguments, "autorun-args", "a list of strings", |text| text.as_str().map(String::from))?,
-        files: list(arguments, "autorun-files", "a list of objects with a name and a path", file)?,
+        files: list(arguments, "autorun-files", FILES, file)?,
     };
     Ok(Box::new(move |handle| {
         // The machine runs on while the disc is written.
         plan.disc = (autorun != Autorun::default()).then(|| autorun.burn(&plan.file)).transpose()?;
         handle.call(move |session| Recorder::arm(session, plan, |_, _| ()))??;
+        Ok(json!({}))
+    }))
+}
+
+/// Without files, it empties the CD drive.
+pub(super) fn insert_files(arguments: &mut Arguments) -> Result<Action> {
+    let autorun = Autorun { files: list(arguments, "files", FILES, file)?, ..Autorun::default() };
+    Ok(Box::new(move |handle| {
+        let disc = (!autorun.files.is_empty()).then(|| autorun.burn(&std::env::temp_dir().join("disc"))).transpose()?;
+        handle.call(move |session| -> Result {
+            let Some(drive) = Disc::drive(session) else { return refuse("the machine has no CD drive") };
+            Ok(match disc {
+                Some(disc) => disc.insert(session),
+                None => session.change_medium(&drive, None, true),
+            }?)
+        })??;
         Ok(json!({}))
     }))
 }

@@ -1,6 +1,6 @@
 //! QMP's commands. Each claims its arguments and returns what to do, which happens only if none is left over.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use retake_machine::{Input, Step};
 use retake_timeline::{Handle, Mode, Session};
@@ -52,12 +52,17 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("replay-seek", |arguments| at_step(arguments, Session::seek)),
     ("retake-auto-record", auto::arm),
     ("retake-auto-record-cancel", |_| act(auto::cancel)),
+    ("retake-begin-record", |arguments| with_file(arguments, Session::begin_record)),
     ("retake-console", analysis::console),
     ("retake-disassemble", analysis::disassemble),
+    ("retake-end-record", |_| act(|session| Ok(session.end_record()?))),
     ("retake-find-access", analysis::find_access),
+    ("retake-insert-files", auto::insert_files),
+    ("retake-load-state", |arguments| with_file(arguments, Session::load_state)),
     ("retake-position", |_| ask(analysis::position)),
     ("retake-read", analysis::read),
     ("retake-registers", analysis::registers),
+    ("retake-save-state", |arguments| with_file(arguments, Session::save_state)),
     ("retake-search", analysis::search),
     ("retake-seek", analysis::seek),
     ("retake-step", analysis::step),
@@ -95,6 +100,14 @@ fn at_step(
 ) -> Result<Action> {
     let step = Step(arguments.number("icount")?);
     act(move |session| Ok(work(session, step)?))
+}
+
+fn with_file(
+    arguments: &mut Arguments,
+    work: fn(&mut Session, &Path) -> std::result::Result<(), retake_timeline::Error>,
+) -> Result<Action> {
+    let path = PathBuf::from(arguments.text("file")?);
+    act(move |session| Ok(work(session, &path)?))
 }
 
 fn save_memory(

@@ -65,6 +65,24 @@ impl VirtioBlock {
         VirtioBlock { drive, medium, serial: serial.into(), request: None }
     }
 
+    /// Virtio has no removable media, so the driver sees a read-only disk change its size, to 0 if it is empty.
+    pub fn medium_changed(&mut self, link: &mut Link, drive: u8) {
+        if drive != self.drive {
+            return;
+        }
+        self.medium = Self::disc(link.context.disk(drive).medium());
+        if let Some(request) = self.request.take() {
+            complete(link, &request.chain, S_IOERR, 0);
+        }
+        link.announce_config();
+        self.serve(link);
+    }
+
+    /// What a drive for discs shows when it holds `medium`.
+    pub fn disc(medium: Option<Medium>) -> Medium {
+        Medium { read_only: true, ..medium.unwrap_or_default() }
+    }
+
     /// Takes requests until one needs the disk.
     fn serve(&mut self, link: &mut Link) {
         while self.request.is_none()
@@ -165,6 +183,8 @@ impl VirtioDevice for VirtioBlock {
     }
 
     fn check(&self, built: &Self) -> Result<(), String> {
-        require((self.drive, self.medium) == (built.drive, built.medium), "it is of another disk")
+        let may_be_another_disc = self.medium.read_only && built.medium.read_only;
+        let is_same = self.drive == built.drive && (self.medium == built.medium || may_be_another_disc);
+        require(is_same, "it is of another disk")
     }
 }

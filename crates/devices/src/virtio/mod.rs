@@ -188,6 +188,13 @@ impl<'a> Link<'a> {
         self.common.status & (STATUS_DRIVER_OK | STATUS_NEEDS_RESET) == STATUS_DRIVER_OK
     }
 
+    /// Tells a running driver that the device's configuration has changed.
+    pub fn announce_config(&mut self) {
+        if self.is_running() {
+            self.common.interrupts |= INTERRUPT_CONFIG;
+        }
+    }
+
     /// Takes the next buffer. A loop around this always ends. A malformed ring stops the device until it is reset.
     pub fn pop(&mut self, queue: usize) -> Option<Chain> {
         // Legacy drivers use queues before they set DRIVER_OK.

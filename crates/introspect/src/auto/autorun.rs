@@ -6,7 +6,6 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use retake_machine::Attachment;
 use retake_timeline::{Error, Session};
 use tempfile::TempPath;
 
@@ -164,13 +163,13 @@ impl Disc {
     }
 
     /// The name of the drive that a disc would go into.
-    pub(super) fn drive(session: &Session) -> Option<String> {
+    pub fn drive(session: &Session) -> Option<String> {
         let drives = &session.machine().description().drives;
-        drives.iter().find(|drive| matches!(drive.attachment, Attachment::IdeCd(_))).map(|drive| drive.name.clone())
+        drives.iter().find(|drive| drive.attachment.is_cd()).map(|drive| drive.name.clone())
     }
 
     /// The drive keeps the image open, so its name can go.
-    pub(super) fn insert(self, session: &mut Session) -> Result<(), Error> {
+    pub fn insert(self, session: &mut Session) -> Result<(), Error> {
         let (drive, image) = (Self::drive(session).unwrap_or_default(), session.disk_spec(self.0.to_path_buf()));
         session.change_medium(&drive, Some(image), true)
     }

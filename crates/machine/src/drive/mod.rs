@@ -71,11 +71,17 @@ pub enum Attachment {
     Floppy(u8),
     Virtio,
     VirtioMmio,
+    /// A read-only virtio disk whose medium can be changed, for boards without IDE.
+    VirtioCd,
 }
 
 impl Attachment {
     pub fn is_removable(self) -> bool {
-        matches!(self, Attachment::IdeCd(_) | Attachment::Floppy(_))
+        self.is_cd() || matches!(self, Attachment::Floppy(_))
+    }
+
+    pub fn is_cd(self) -> bool {
+        matches!(self, Attachment::IdeCd(_) | Attachment::VirtioCd)
     }
 }
 

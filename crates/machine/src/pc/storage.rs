@@ -27,7 +27,7 @@ pub fn plug(slots: &mut Slots, description: &Description) -> Result<(), Error> {
             Attachment::IdeDisk(place) => take_place(&mut ide, place, IdeDrive::hard_disk(number, &serial)),
             Attachment::IdeCd(place) => take_place(&mut ide, place, IdeDrive::cd(number, &serial)),
             Attachment::Floppy(place) => take_place(&mut floppies, place, number),
-            Attachment::Virtio | Attachment::VirtioMmio => true,
+            Attachment::Virtio | Attachment::VirtioMmio | Attachment::VirtioCd => true,
         };
         if !placed {
             return Err(refuse(drive, "is in a place that is taken, or that a PC lacks"));
@@ -72,7 +72,7 @@ pub fn fill_cmos(rtc: &mut Rtc, description: &Description) {
                     disk_types |= 0xf0 >> (4 * place);
                 }
             }
-            Attachment::IdeCd(_) | Attachment::Virtio | Attachment::VirtioMmio => {}
+            Attachment::IdeCd(_) | Attachment::Virtio | Attachment::VirtioMmio | Attachment::VirtioCd => {}
         }
     }
     rtc.set_ram(CMOS_FLOPPY_TYPES, &[floppy_types]);
@@ -87,7 +87,7 @@ pub fn boot_order(description: &Description, slots: &[Slot]) -> Option<(String, 
             Some(format!("/pci@i0cf8/ide@{PIIX},1/drive@{}/disk@{}", place / 2, place % 2))
         }
         Attachment::Floppy(place) => Some(format!("/pci@i0cf8/isa@{PIIX}/fdc@03f0/floppy@{place}")),
-        Attachment::Virtio | Attachment::VirtioMmio => {
+        Attachment::Virtio | Attachment::VirtioMmio | Attachment::VirtioCd => {
             let function = slots.iter().find(|slot| slot.name == virtio_name(number))?.pci.as_ref()?;
             Some(format!("/pci@i0cf8/scsi@{:x}/disk@0,0", function.address / 8))
         }

@@ -13,6 +13,7 @@ use retake_devices::rtc::Rtc;
 use retake_devices::sound::Ac97;
 use retake_devices::uart::Uart;
 use retake_devices::usb::Uhci;
+use retake_devices::virtio::{Virtio, VirtioBlock};
 
 use super::{Platform, System};
 use crate::slot::find;
@@ -104,6 +105,11 @@ impl<P: Platform> System<P> {
             self.board.shared.drives.touch(drive).change_medium(medium);
             self.tell(0, |ide: &mut Ide, context| ide.medium_changed(context, drive));
             self.tell(0, |floppy: &mut Floppy, context| floppy.medium_changed(context, drive));
+            for nth in 0..self.description.drives.len() as u8 {
+                self.tell(nth, |virtio: &mut Virtio<VirtioBlock>, context| {
+                    virtio.with_device(context, |block, link| block.medium_changed(link, drive));
+                });
+            }
         }
     }
 

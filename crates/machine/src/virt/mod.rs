@@ -171,7 +171,8 @@ fn devices(description: &Description, ram: u64) -> Result<Vec<Slot>, Error> {
     slots.plug("gpio", Pl061::default()).placement = Some(layout::GPIO);
     slots.plug_pci("pcie", Some((0, 0)), GenericHostBridge::default())?;
     slots.plug_cards(description, None)?;
-    let is_virtio = |attachment| matches!(attachment, Attachment::Virtio | Attachment::VirtioMmio);
+    let is_virtio =
+        |attachment| matches!(attachment, Attachment::Virtio | Attachment::VirtioMmio | Attachment::VirtioCd);
     match description.drives.iter().find(|drive| !is_virtio(drive.attachment)) {
         Some(drive) => Err(refuse(drive, "must be a virtio one: the virt board has no IDE or floppy controller")),
         None => Ok(slots.slots),
