@@ -145,6 +145,8 @@ pub enum Command {
         #[command(flatten)]
         control: ControlOptions,
     },
+    /// Serve the Project Manager: web pages and an HTTP API to run, record and explore guests
+    Serve(crate::serve::ServeOptions),
     /// Take QEMU's command line for a 64-bit PC
     #[command(name = "system-x86_64", disable_help_flag = true)]
     SystemX86_64(QemuWords),

@@ -73,6 +73,7 @@ pub fn execute(cli: Cli) -> Result<()> {
             session.go_live(&output)?;
             interact(Launch { record: Some(Destination::File(output)), ..interactive(control, &network) }, &mut session)
         }
+        Command::Serve(options) => crate::serve::run(options),
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
         Command::SystemI386(line) => qemu::run(Architecture::I386, line.words, settings),
         Command::SystemAarch64(line) => qemu::run(Architecture::Aarch64, line.words, settings),

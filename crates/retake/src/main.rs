@@ -18,6 +18,7 @@ mod questions;
 mod reference;
 mod report;
 mod screen;
+mod serve;
 mod servers;
 mod size;
 

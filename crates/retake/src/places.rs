@@ -29,6 +29,10 @@ pub fn cache() -> Result<PathBuf> {
     created(folder("XDG_CACHE_HOME", ".cache")?)
 }
 
+pub fn manager() -> Result<PathBuf> {
+    Ok(data()?.join("manager"))
+}
+
 /// Where machines without a drive keep their snapshots.
 pub fn snapshots() -> Option<PathBuf> {
     Some(data().ok()?.join("snapshots"))
