@@ -1,6 +1,6 @@
 //! Numbers and a guest's bytes, as JSON and as text that is safe on a terminal.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
@@ -35,8 +35,7 @@ impl<T: fmt::LowerHex> Serialize for Hex<T> {
 
 impl fmt::Display for HexBytes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let digits = self.0.iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
-        f.pad(&digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])).collect::<String>())
+        f.pad(&self.0.iter().copied().flat_map(digits).collect::<String>())
     }
 }
 
@@ -48,19 +47,28 @@ impl Serialize for HexBytes {
 
 impl fmt::Display for Text {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_char('"')?;
+        // Each write to a formatter is slow, so it gets just one.
+        let mut shown = String::with_capacity(2 * self.0.len() + 2);
+        let spell = |shown: &mut String, byte| shown.extend(['\\', 'x'].into_iter().chain(digits(byte)));
+        shown.push('"');
         for chunk in self.0.utf8_chunks() {
             for character in chunk.valid().chars() {
                 match character {
-                    '"' | '\\' | '\t' | '\n' | '\r' | '\0' | '\u{80}'.. => character.escape_debug().fmt(f)?,
-                    ' '..='~' => f.write_char(character)?,
-                    _ => write!(f, "\\x{:02x}", u32::from(character))?,
+                    '\0' => shown.push_str("\\0"),
+                    '"' | '\\' | '\t' | '\n' | '\r' | '\u{80}'.. => shown.extend(character.escape_debug()),
+                    ' '..='~' => shown.push(character),
+                    _ => spell(&mut shown, character as u8),
                 }
             }
-            chunk.invalid().iter().try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
+            chunk.invalid().iter().for_each(|&byte| spell(&mut shown, byte));
         }
-        f.write_char('"')
+        shown.push('"');
+        f.write_str(&shown)
     }
+}
+
+fn digits(byte: u8) -> [char; 2] {
+    [byte >> 4, byte & 0xf].map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)]))
 }
 
 impl Serialize for Text {

@@ -36,7 +36,7 @@ pub use session::{Arrival, Exit, Mode, Session, TrapFilter};
 pub use settings::{ClockStart, Engine, Pacing, Settings};
 pub use snapshots::Snapshot;
 pub use source::{Source, Summary};
-pub use survey::{Stretch, Survey};
+pub use survey::{Findings, Stretch, Survey};
 pub use travel::Search;
 pub use verify::verify;
 pub use watcher::{Watcher, remove_recording, rename_recording};

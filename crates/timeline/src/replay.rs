@@ -52,6 +52,17 @@ impl Replay {
 
     /// Moves towards `until` for one slice. The hashes at every position reached are checked.
     pub fn slice(&mut self, machine: &mut Machine, slicer: &mut Slicer, until: Step) -> Result<Progress, Error> {
+        self.slice_with(machine, slicer, until, Machine::run)
+    }
+
+    /// `run` stands in for [`Machine::run`].
+    pub fn slice_with(
+        &mut self,
+        machine: &mut Machine,
+        slicer: &mut Slicer,
+        until: Step,
+        run: impl FnOnce(&mut Machine, Step) -> Stop,
+    ) -> Result<Progress, Error> {
         self.check(machine)?;
         let (position, last) = (machine.position(), *self.source.history().end());
         if position >= last {
@@ -68,7 +79,7 @@ impl Replay {
             return self.check(machine).map(|_| Progress::Going);
         }
         let limit = next.map_or(last, |entry| Step(entry.step)).min(until);
-        let (stop, took) = slicer.run(machine, limit);
+        let (stop, took) = slicer.run_with(machine, limit, run);
         if let Some(error) = machine.take_host_error() {
             return Err(error.into());
         }

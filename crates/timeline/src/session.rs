@@ -90,8 +90,18 @@ impl Slicer {
     const STEPS: RangeInclusive<u64> = 10_000..=2_000_000;
 
     pub fn run(&mut self, machine: &mut Machine, until: Step) -> (Stop, Duration) {
+        self.run_with(machine, until, Machine::run)
+    }
+
+    /// `run` stands in for [`Machine::run`].
+    pub fn run_with(
+        &mut self,
+        machine: &mut Machine,
+        until: Step,
+        run: impl FnOnce(&mut Machine, Step) -> Stop,
+    ) -> (Stop, Duration) {
         let (began, limit) = (Instant::now(), machine.position() + self.steps);
-        let stop = machine.run(limit.min(until));
+        let stop = run(machine, limit.min(until));
         let took = began.elapsed();
         if took > Self::TARGET {
             self.steps = (self.steps / 2).max(*Self::STEPS.start());

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use retake_machine::{Machine, Step};
+use retake_machine::{Machine, Step, Stop};
 
 use crate::index::Index;
 use crate::session::{Slicer, Timeline};
@@ -19,10 +19,13 @@ use crate::{Error, Handle, Session, Settings, Source};
 /// Each has a machine of its own in memory.
 const MAX_WORKERS: usize = 8;
 const STRETCHES_PER_WORKER: usize = 4;
-/// Longer stretches would fill their queues before it is their turn to be read.
 const MAX_CHECKPOINTS_PER_STRETCH: usize = 8;
-const BATCH_ITEMS: usize = 256;
-const QUEUED_BATCHES: usize = 256;
+/// Waking the reader costs as much as dozens of findings.
+const BATCH_BYTES: usize = 256 << 10;
+/// Of all queues together.
+const QUEUED_BATCHES: usize = 1536;
+/// What a finding is taken to need if nothing is said.
+const USUAL_BYTES: usize = 1024;
 /// How often progress is reported, and how long a finding waits for its batch to fill.
 const TICK: Duration = Duration::from_millis(20);
 /// The clock is read only once in this many steps, or for a full batch.
@@ -77,12 +80,16 @@ impl Survey {
         take: &mut dyn FnMut(T) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         let workers = thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
-        let bounds = self.bounds(workers * STRETCHES_PER_WORKER);
-        let (order, queues) = sync_channel(workers);
-        let stretches = bounds.windows(2).map(|ends| (ends[0], ends[1])).collect::<Vec<_>>().into_iter();
-        let crew = Crew { unclaimed: Mutex::new(Some((stretches, order))), shared: Shared::default() };
+        let (bounds, (order, queues)) = (self.bounds(), sync_channel(workers));
+        let (threads, longest) = (workers.min(bounds.len() - 1), bounds.len() / (workers * STRETCHES_PER_WORKER) + 1);
+        let crew = Crew {
+            unclaimed: Mutex::new(Some((&bounds, order))),
+            queued_batches: QUEUED_BATCHES / (workers + 1),
+            longest: longest.min(MAX_CHECKPOINTS_PER_STRETCH),
+            shared: Shared::default(),
+        };
         thread::scope(|scope| {
-            for _ in 0..workers.min(bounds.len() - 1) {
+            for _ in 0..threads {
                 scope.spawn(|| self.serve(&crew, &work));
             }
             let outcome = self.gather(queues, &crew.shared, progress, take);
@@ -91,15 +98,15 @@ impl Survey {
         })
     }
 
-    /// The positions that divide the part into about `wanted` stretches, with its two ends.
-    fn bounds(&self, wanted: usize) -> Vec<Step> {
+    /// The positions that can divide the part, with its two ends.
+    fn bounds(&self) -> Vec<Step> {
         let index = Index::open(&self.source.path, self.source.recording.manifest().id, self.settings.index_budget);
         let checkpoints = index.map(|index| index.checkpoints()).unwrap_or_default();
         let mut inner: Vec<_> = checkpoints.iter().map(|checkpoint| Step(checkpoint.about.step)).collect();
         inner.retain(|&step| self.from < step && step < self.to);
         inner.sort_unstable();
-        let every = (inner.len() / wanted + 1).min(MAX_CHECKPOINTS_PER_STRETCH);
-        [self.from].into_iter().chain(inner.into_iter().skip(every - 1).step_by(every)).chain([self.to]).collect()
+        inner.dedup();
+        [self.from].into_iter().chain(inner).chain([self.to]).collect()
     }
 
     fn gather<T>(
@@ -128,8 +135,8 @@ impl Survey {
 
     /// Takes stretches until none is left.
     fn serve<T>(&self, crew: &Crew<T>, work: &impl Fn(&mut Stretch<T>) -> Result<(), Error>) {
-        let mut session = None;
-        while let Some((start, end, queue)) = crew.claim() {
+        let (mut session, mut intervals) = (None, 1);
+        while let Some((start, end, queue)) = crew.claim(intervals) {
             let mut attempt = || {
                 let session = match &mut session {
                     Some(session) => session,
@@ -143,11 +150,13 @@ impl Survey {
                     slicer: Slicer::default(),
                     shared: &crew.shared,
                     queue: &queue,
-                    batch: Vec::new(),
+                    findings: Findings { items: Vec::new(), bytes: 0 },
+                    batches: 0,
                     counted: start,
                     sent: Instant::now(),
                 };
                 let outcome = work(&mut stretch);
+                intervals = crew.next_length(intervals, stretch.batches);
                 stretch.send().and(outcome)
             };
             if let Err(error) = attempt() {
@@ -167,23 +176,32 @@ impl Session {
     }
 }
 
-type Unclaimed<T> = (std::vec::IntoIter<(Step, Step)>, SyncSender<Receiver<Batch<T>>>);
+type Unclaimed<'a, T> = (&'a [Step], SyncSender<Receiver<Batch<T>>>);
 
-struct Crew<T> {
-    /// The stretches that wait for a thread, and where each one's queue goes. Dropping that ends the reading.
-    unclaimed: Mutex<Option<Unclaimed<T>>>,
+struct Crew<'a, T> {
+    /// The bounds of what waits for a thread, and where each stretch's queue goes. Dropping that ends the reading.
+    unclaimed: Mutex<Option<Unclaimed<'a, T>>>,
+    queued_batches: usize,
+    /// The most intervals between checkpoints in a stretch.
+    longest: usize,
     shared: Shared,
 }
 
-impl<T> Crew<T> {
-    /// Waits while the reader is several stretches behind.
-    fn claim(&self) -> Option<(Step, Step, SyncSender<Batch<T>>)> {
+impl<T> Crew<'_, T> {
+    /// Takes up to so many intervals. Waits while the reader is several stretches behind.
+    fn claim(&self, intervals: usize) -> Option<(Step, Step, SyncSender<Batch<T>>)> {
         let mut unclaimed = self.unclaimed.lock().ok()?;
-        let (mut stretches, order) = unclaimed.take()?;
-        let ((start, end), (sender, queue)) = (stretches.next()?, sync_channel(QUEUED_BATCHES));
+        let (bounds, order) = unclaimed.take().filter(|(bounds, _)| bounds.len() > 1)?;
+        let (rest, (sender, queue)) = (&bounds[intervals.min(bounds.len() - 1)..], sync_channel(self.queued_batches));
         order.send(queue).ok()?;
-        *unclaimed = Some((stretches, order));
-        Some((start, end, sender))
+        *unclaimed = Some((rest, order));
+        Some((bounds[0], rest[0], sender))
+    }
+
+    /// The length for the next stretch. A long one saves restores, but one that fills its queue before its turn to be
+    /// read holds its thread up.
+    fn next_length(&self, intervals: usize, batches: usize) -> usize {
+        (intervals * self.queued_batches / 2 / batches.max(1)).clamp(1, self.longest)
     }
 }
 
@@ -211,6 +229,24 @@ impl Shared {
     }
 }
 
+/// What waits to be sent to the reader.
+pub struct Findings<T> {
+    items: Vec<T>,
+    bytes: usize,
+}
+
+impl<T> Findings<T> {
+    /// `heap_bytes` is about how much memory the item has beside itself.
+    pub fn add(&mut self, item: T, heap_bytes: usize) {
+        self.items.push(item);
+        self.bytes += size_of::<T>() + heap_bytes;
+    }
+
+    fn is_full(&self) -> bool {
+        self.bytes >= BATCH_BYTES
+    }
+}
+
 /// A machine on its way through one stretch of a survey. Its observers stay set for the next stretch.
 pub struct Stretch<'a, T> {
     session: &'a mut Session,
@@ -218,7 +254,9 @@ pub struct Stretch<'a, T> {
     slicer: Slicer,
     shared: &'a Shared,
     queue: &'a SyncSender<Batch<T>>,
-    batch: Vec<T>,
+    findings: Findings<T>,
+    /// How many have been sent.
+    batches: usize,
     /// The position up to which progress has been reported.
     counted: Step,
     sent: Instant,
@@ -236,8 +274,36 @@ impl<T> Stretch<'_, T> {
     /// Runs for a short while, up to `until` or to the first thing that the machine stops for, and checks the hashes
     /// on the way. Events and output that have not been taken are dropped first. At the end it returns false.
     pub fn advance(&mut self, until: Step) -> Result<bool, Error> {
+        self.slice(until, |machine, until, _| machine.run(until))
+    }
+
+    /// Runs to the end, and calls `look` after each step that has events, for it to take them. Where they are dense,
+    /// this costs less than a loop of [`Self::advance`].
+    pub fn sweep(&mut self, mut look: impl FnMut(&mut Machine, &mut Findings<T>)) -> Result<(), Error> {
+        while self.slice(Step::MAX, |machine, until, findings| {
+            loop {
+                match machine.run(until) {
+                    Stop::Event => look(machine, findings),
+                    stop => return stop,
+                }
+                if findings.is_full() || machine.has_events() {
+                    return Stop::Event;
+                }
+            }
+        })? {
+            // An input or an idle wait has events too.
+            look(&mut self.session.machine, &mut self.findings);
+        }
+        Ok(())
+    }
+
+    fn slice(
+        &mut self,
+        until: Step,
+        run: impl FnOnce(&mut Machine, Step, &mut Findings<T>) -> Stop,
+    ) -> Result<bool, Error> {
         let position = self.session.position();
-        if self.batch.len() >= BATCH_ITEMS || position - self.counted >= STEPS_PER_GLANCE {
+        if self.findings.is_full() || position - self.counted >= STEPS_PER_GLANCE {
             self.glance()?;
         }
         let Session { machine, timeline: Timeline::Replay(replay), .. } = self.session else {
@@ -247,27 +313,28 @@ impl<T> Stretch<'_, T> {
         machine.take_sifted_events();
         machine.take_output();
         if position < self.end {
-            replay.slice(machine, &mut self.slicer, until.min(self.end))?;
+            let run = |machine: &mut Machine, until| run(machine, until, &mut self.findings);
+            replay.slice_with(machine, &mut self.slicer, until.min(self.end), run)?;
         }
         Ok(position < self.end)
     }
 
     pub fn emit(&mut self, item: T) {
-        self.batch.push(item);
+        self.findings.add(item, USUAL_BYTES);
     }
 
     fn glance(&mut self) -> Result<(), Error> {
         let position = self.session.position();
         self.shared.steps_done.fetch_add(position - std::mem::replace(&mut self.counted, position), Relaxed);
-        if self.batch.len() >= BATCH_ITEMS || !self.batch.is_empty() && self.sent.elapsed() > TICK {
+        if self.findings.is_full() || !self.findings.items.is_empty() && self.sent.elapsed() > TICK {
             self.send()?;
         }
         self.shared.check()
     }
 
     fn send(&mut self) -> Result<(), Error> {
-        self.sent = Instant::now();
-        let batch = std::mem::replace(&mut self.batch, Vec::with_capacity(BATCH_ITEMS));
-        self.queue.send(Ok(batch)).map_err(|_| Error::Cancelled)
+        (self.sent, self.batches) = (Instant::now(), self.batches + 1);
+        let next = Findings { items: Vec::with_capacity(self.findings.items.len() * 9 / 8), bytes: 0 };
+        self.queue.send(Ok(std::mem::replace(&mut self.findings, next).items)).map_err(|_| Error::Cancelled)
     }
 }

@@ -32,6 +32,17 @@ impl Value {
         Self::Symbolic(text.into())
     }
 
+    /// About how many bytes of memory it takes.
+    pub(crate) fn footprint(&self) -> usize {
+        let own = match self {
+            Self::Text(text, _) => text.0.len(),
+            Self::List(items) => items.iter().map(Self::footprint).sum(),
+            Self::Fields(fields) => fields.iter().map(|(_, value)| value.footprint()).sum(),
+            _ => 0,
+        };
+        size_of::<Self>() + own
+    }
+
     pub(crate) fn hex(value: u64) -> Self {
         Self::symbolic(format!("{value:#x}"))
     }
@@ -60,7 +71,7 @@ impl fmt::Display for Value {
             Self::Address(0) => f.write_str("NULL"),
             Self::Address(address) => Hex(*address).fmt(f),
             Self::Symbolic(name) => f.write_str(name),
-            Self::Text(text, has_more) => write!(f, "{text}{}", if *has_more { "..." } else { "" }),
+            Self::Text(text, has_more) => text.fmt(f).and_then(|()| f.write_str(if *has_more { "..." } else { "" })),
             Self::List(items) => write_list(f, ["[", "]"], items, Self::fmt),
             Self::Fields(fields) => write_list(f, ["{", "}"], fields, |(name, value), f| write!(f, "{name}={value}")),
         }

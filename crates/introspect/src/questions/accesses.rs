@@ -12,6 +12,8 @@ const MAX_FOLLOWED_BYTES: u64 = 16 << 20;
 /// A search watches the page frames behind this much of a virtual range.
 const MAX_PINNED_BYTES: u64 = 64 << 10;
 const DATA_BYTES: u64 = 16;
+/// About what an access's data and symbol take.
+const ACCESS_HEAP_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Range {
@@ -54,10 +56,9 @@ impl Questions<'_> {
         let lookout = Lookout { range, pinned: Vec::new(), names: &KernelNames::default() };
         let work = |stretch: &mut Stretch<Access>| {
             lookout.arm(stretch.machine(), true);
-            while stretch.advance(Step::MAX)? {
-                lookout.hits(stretch.machine()).into_iter().for_each(|access| stretch.emit(access));
-            }
-            Ok(())
+            stretch.sweep(|machine, findings| {
+                lookout.hits(machine).into_iter().for_each(|access| findings.add(access, ACCESS_HEAP_BYTES));
+            })
         };
         self.survey.run(work, &mut self.progress, &mut take)
     }

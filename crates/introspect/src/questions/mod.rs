@@ -17,6 +17,7 @@ pub use accesses::{Access, Direction, Range};
 pub use console::ConsoleLine;
 pub use events::InputEvent;
 pub use packets::Packet;
+pub(crate) use processes::observe;
 pub use processes::{Execution, ProcessLife};
 use retake_timeline::Survey;
 pub use syscalls::Syscall;

@@ -45,38 +45,37 @@ pub struct Execution {
     pub program: Text,
 }
 
-/// Observes the threads in one stretch of a survey. `note` turns each sighting into what is emitted.
-pub(super) fn observe<T>(
+/// Observes the threads in one stretch of a survey. `note` turns each sighting into what is emitted, and gives the
+/// bytes that it has added on the heap.
+pub(crate) fn observe<T>(
     survey: &Survey,
     stretch: &mut Stretch<T>,
     buffer_limit: usize,
-    mut note: impl FnMut(Memory, Sighting) -> T,
+    mut note: impl FnMut(Memory, Sighting) -> (T, usize),
 ) -> Result {
     let machine = stretch.machine();
     Tracker::arm(machine, true);
     let is_first = machine.position() == survey.from();
     let mut observer = if is_first { Observer::default() } else { Observer::sequel(buffer_limit) };
     for sighting in if is_first { observer.begin(machine) } else { Vec::new() } {
-        let item = note(Memory::of(stretch.machine(), sighting.processor), sighting);
+        let (item, _) = note(Memory::of(stretch.machine(), sighting.processor), sighting);
         stretch.emit(item);
     }
-    while stretch.advance(Step::MAX)? {
-        for event in stretch.machine().take_sifted_events() {
-            let machine = &*stretch.machine();
+    stretch.sweep(|machine, findings| {
+        for event in machine.take_sifted_events() {
             let memory = Memory::of(machine, machine.last_processor());
-            if let Some(item) = observer.sight(memory, &event).map(|sighting| note(memory, sighting)) {
-                stretch.emit(item);
+            if let Some((item, bytes)) = observer.sight(memory, &event).map(|sighting| note(memory, sighting)) {
+                findings.add(item, bytes);
             }
         }
-    }
-    Ok(())
+    })
 }
 
 impl Questions<'_> {
     /// A process comes as soon as all is known of it, and the others at the end.
     pub fn processes(&mut self, mut take: impl FnMut(ProcessLife) -> Flow) -> Result {
         let mut census = Census::default();
-        let work = |stretch: &mut Stretch<Sighting>| observe(&self.survey, stretch, 0, |_, sighting| sighting);
+        let work = |stretch: &mut Stretch<Sighting>| observe(&self.survey, stretch, 0, |_, sighting| (sighting, 0));
         self.survey.run(work, &mut self.progress, &mut |sighting| census.follow(&sighting, &mut take))?;
         let rest: Vec<_> = census.untold.keys().copied().collect();
         proceed(rest.into_iter().try_for_each(|process| take(census.tell(process))))

@@ -76,6 +76,16 @@ enum Decoded {
     Nothing,
 }
 
+impl Decoded {
+    fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Arguments(values) => values.iter().map(Value::footprint).sum(),
+            Self::Amendments(values) => values.iter().map(|(_, value)| value.footprint()).sum(),
+            Self::Nothing => 0,
+        }
+    }
+}
+
 impl Questions<'_> {
     /// Calls come in the order in which they were made, but one that stays long in the kernel comes when it returns.
     /// Of a buffer, the first `buffer_limit` bytes are kept, up to [`Syscall::MAX_BUFFER_LIMIT`].
@@ -85,7 +95,8 @@ impl Questions<'_> {
             let mut unread = BTreeMap::new();
             observe(&self.survey, stretch, buffer_limit, |memory, sighting| {
                 let decoded = decode(memory, &sighting, unread.entry(sighting.stack).or_default(), buffer_limit);
-                (sighting, decoded)
+                let bytes = decoded.heap_bytes();
+                ((sighting, decoded), bytes)
             })
         };
         let mut ledger = Ledger { buffer_limit, ..Ledger::default() };
@@ -198,7 +209,9 @@ impl Ledger {
     /// Ends the call that a thread is in.
     fn close(&mut self, thread: usize) -> Option<&mut Syscall> {
         let step = self.open.remove(&thread)?;
-        let entry = match self.queue.binary_search_by_key(&step, |entry| entry.row.step) {
+        // Most calls return before the next is made.
+        let latest = self.queue.back().filter(|entry| entry.row.step == step).map(|_| Ok(self.queue.len() - 1));
+        let entry = match latest.unwrap_or_else(|| self.queue.binary_search_by_key(&step, |entry| entry.row.step)) {
             Ok(index) => &mut self.queue[index],
             Err(_) => self.overdue.get_mut(&step).inspect(|_| self.late.push(step))?,
         };

@@ -81,7 +81,7 @@ impl Printer {
 pub fn json(row: &impl Serialize, out: &mut Vec<u8>) -> io::Result<()> {
     let start = out.len();
     serde_json::to_writer(&mut *out, row)?;
-    if out[start..].iter().max() >= Some(&0x7f) {
+    if !out[start..].is_ascii() || out[start..].contains(&0x7f) {
         for character in String::from_utf8_lossy(&out.split_off(start)).chars() {
             match character.is_control() {
                 true => write!(out, "\\u{:04x}", u32::from(character))?,
