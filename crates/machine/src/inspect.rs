@@ -56,6 +56,14 @@ impl Machine {
         with_system!(&self.system, |system, isa| isa::gdb_description(system))
     }
 
+    /// The registers and the description for a debugger of a program with pointers of this many bytes.
+    pub fn gdb_view(&self, pointer_size: u64) -> (Vec<Register>, String) {
+        match (self.description().architecture, pointer_size) {
+            (Architecture::X86_64, 4) => crate::x86::view_as_i386(),
+            _ => (self.registers(), self.gdb_description()),
+        }
+    }
+
     /// Whether gdb takes a watchpoint's stop to be short of the access, and follows it with a step of its own.
     pub fn gdb_steps_over_watchpoints(&self) -> bool {
         self.description().architecture == Architecture::Aarch64

@@ -46,13 +46,17 @@ pub fn run(
     arguments: Vec<OsString>,
 ) -> Result<()> {
     let files = tempfile::tempdir().context("cannot create a temporary folder")?;
-    let (focus, symbols) = program::debug::prepare(source, session, files.path())?;
-    let manners = Manners { focus, ..MANNERS };
+    let mut focus = program::debug::find(source, session)?;
     match (at, session.history()) {
         (Some(Moment::Step(step)), _) => session.reach(step)?,
         (Some(Moment::End), Some(history)) => session.reach(focus.map_or(*history.end(), |focus| focus.last))?,
         _ => {}
     }
+    if focus.take_if(|focus| !focus.covers(session.machine())).is_some() {
+        tell("that step is outside the recorded program, so this is the whole machine");
+    }
+    let symbols = focus.map_or(Ok(Vec::new()), |focus| program::debug::symbols(focus, files.path()))?;
+    let manners = Manners { focus, ..MANNERS };
     // From here on the terminal is gdb's, and no place for a progress bar.
     session.on_progress(|_, _| ());
     match listen {

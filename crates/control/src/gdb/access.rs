@@ -16,8 +16,8 @@ fn size(register: &Register) -> usize {
 }
 
 impl Server<'_> {
-    fn space(&self) -> Space {
-        if self.physical { Space::Physical } else { Space::Virtual(self.general) }
+    fn space(&self) -> Result<Space> {
+        Ok(if self.physical { Space::Physical } else { Space::Virtual(self.processor(self.general)?) })
     }
 
     /// One register by its number, or all.
@@ -28,17 +28,17 @@ impl Server<'_> {
     }
 
     pub(super) fn read_registers(&self, number: Option<&str>) -> Result<Reply> {
-        let (registers, processor) = (self.registers(number)?, self.general);
-        let added = if number.is_none() { super::process::added_registers(&self.description) } else { "" };
-        self.call(move |session| {
-            let value = |register| session.machine().read_register(processor, register).to_le_bytes();
-            let values = registers.iter().map(|register| packet::hex(&value(register)[..size(register)]));
-            (values.collect::<String>() + added).into()
-        })
+        let registers = self.registers(number)?;
+        let values: String = self.look_at(self.general, move |machine, processor| {
+            let value = |register| machine.read_register(processor, register).to_le_bytes();
+            registers.iter().map(|register| packet::hex(&value(register)[..size(register)])).collect()
+        })?;
+        Ok((values + if number.is_none() { &self.added_registers } else { "" }).into())
     }
 
     pub(super) fn write_registers(&self, number: Option<&str>, values: &str) -> Result<Reply> {
-        let (registers, values, processor) = (self.registers(number)?, packet::bytes(values)?, self.general);
+        let (registers, values, processor) =
+            (self.registers(number)?, packet::bytes(values)?, self.processor(self.general)?);
         if values.len() != registers.iter().map(size).sum::<usize>() {
             return Err(malformed());
         }
@@ -57,16 +57,23 @@ impl Server<'_> {
 
     /// The answer is shorter than asked for where the mapped pages end.
     pub(super) fn read_memory(&self, range: &str) -> Result<Reply> {
-        let ([address, length], space) = (packet::numbers(range)?, self.space());
+        let [address, length] = packet::numbers(range)?;
+        let (focus, space) = match self.physical {
+            true => (None, Space::Physical),
+            false => (self.traps.focus, Space::Virtual(self.general)),
+        };
         let mut bytes = vec![0; length.min(MAX_PACKET as u64 / 2) as usize];
-        self.call(move |session| match space.read(session.machine(), address, &mut bytes) {
-            0 => BAD_ADDRESS.into(),
-            count => packet::hex(&bytes[..count]).into(),
+        self.call(move |session| {
+            let count = match focus {
+                Some(focus) => focus.read(session.machine(), address, &mut bytes),
+                None => space.read(session.machine(), address, &mut bytes),
+            };
+            if count == 0 { BAD_ADDRESS.into() } else { packet::hex(&bytes[..count]).into() }
         })
     }
 
     pub(super) fn write_memory(&self, range: &str, bytes: Vec<u8>) -> Result<Reply> {
-        let ([address, length], space) = (packet::numbers(range)?, self.space());
+        let ([address, length], space) = (packet::numbers(range)?, self.space()?);
         if length != bytes.len() as u64 {
             return Err(malformed());
         }

@@ -3,7 +3,10 @@
 //! A step back undoes one instruction of a processor, and with it all that came between that instruction and the one
 //! before: handlers that broke in, other processors' turns, inputs and idle waits. So it ends where a step forward
 //! would have begun. To learn what a step did, it is replayed.
+//!
+//! Within a process, a step back undoes one instruction of a thread, and a system call counts as one.
 
+use retake_introspect::linux::Focus;
 use retake_machine::{Event, EventKind, InstructionKind, Machine, Place, Step, Stop};
 use retake_timeline::{Arrival, Error, Search, Session};
 
@@ -39,18 +42,13 @@ impl<'a> Backward<'a> {
         Self { fallback: session.position(), session, traps }
     }
 
-    /// After a step back into a system call, goes on to the instruction that made it.
-    pub fn return_to_focus(&mut self) -> Result<()> {
-        self.traps.focus.map_or(Ok(()), |focus| focus.go_back_inside(self.session))
-    }
-
     fn at_start(&self) -> bool {
         self.session.history().is_some_and(|history| self.session.position() == *history.start())
     }
 
     pub fn run(&mut self) -> Result<Halt> {
         let traps = self.traps;
-        let start = |machine: &Machine| Halt { processor: machine.current_processor(), reason: Reason::StartOfHistory };
+        let start = |machine: &Machine| Halt { thread: traps.present_thread(machine), reason: Reason::StartOfHistory };
         let found = match self.session.history() {
             Some(history) if traps.is_empty() => self.session.reach(*history.start()).map(|()| Search::Start)?,
             _ => self.search_hits(Step(0), None)?,
@@ -62,16 +60,25 @@ impl<'a> Backward<'a> {
                 Err(Error::Cancelled)
             }
             Search::Found(halt @ Halt { reason: Reason::Breakpoint { .. }, .. }) => self.first_attempt(halt),
-            Search::Found(halt) => Ok(halt),
+            Search::Found(halt) => self.leave_kernel(halt),
         }
+    }
+
+    /// From an access that the kernel has made for a process, goes on to where the process last ran.
+    fn leave_kernel(&mut self, halt: Halt) -> Result<Halt> {
+        if let Some(focus) = self.traps.focus.filter(|_| self.traps.is_within_kernel(self.session.machine(), halt)) {
+            focus.go_back(self.session, None)?;
+        }
+        Ok(halt)
     }
 
     /// Going forwards, a breakpoint hits at the first attempt of an instruction that faults, and not at later ones.
     fn first_attempt(&mut self, halt: Halt) -> Result<Halt> {
-        let (place, mut first) = (self.session.machine().place(halt.processor), (self.session.position(), halt));
+        let processor = self.session.machine().current_processor();
+        let (place, mut first) = (self.session.machine().place(processor), (self.session.position(), halt));
         while !self.at_start() && self.last_step()?.kind == InstructionKind::HandlerReturn {
             let here = self.session.position();
-            let Some(start) = self.handler_start(halt.processor)? else { break };
+            let Some(start) = self.handler_start(self.session.machine().current_processor())? else { break };
             self.session.reach(here)?;
             if self.latest_hit(start, place)?.is_some() {
                 break;
@@ -91,7 +98,10 @@ impl<'a> Backward<'a> {
 
     /// With `exact`, a step forward has led here in one of the machine's steps, and just that one is undone.
     pub fn step(&mut self, request: StepRequest, exact: bool) -> Result<Halt> {
-        let (mut processor, mut undone) = (request.processor, false);
+        if let Some(focus) = self.traps.focus {
+            return self.step_thread(focus, request);
+        }
+        let (mut processor, mut undone) = (request.thread, false);
         while !self.at_start() {
             let here = self.session.position();
             let (last, place) = (self.last_step()?, self.session.machine().place(processor));
@@ -110,7 +120,7 @@ impl<'a> Backward<'a> {
                 self.session.reach(if self.traps.is_empty() { start } else { here })?;
                 match self.latest_hit(start, place)? {
                     // The next move finds it.
-                    Some(_) if undone => return self.session.reach(here).map(|()| stepped(request.processor)),
+                    Some(_) if undone => return self.session.reach(here).map(|()| stepped(request.thread)),
                     Some(halt) => return Ok(halt),
                     None => continue,
                 }
@@ -122,16 +132,54 @@ impl<'a> Backward<'a> {
             if let Some(halt) = last.watch_hit {
                 return Ok(halt);
             }
-            if self.session.machine().is_within_instruction(processor)
-                && (request.whole || self.traps.has_breakpoint(last.place.pc))
-            {
+            if self.is_part_way(processor, request) {
                 return self.first_iteration(processor, last.place);
             }
             if exact && self.session.machine().current_processor() == processor {
                 break;
             }
         }
-        Ok(if undone { stepped(processor) } else { Halt { processor, reason: Reason::StartOfHistory } })
+        Ok(if undone { stepped(processor) } else { Halt { thread: processor, reason: Reason::StartOfHistory } })
+    }
+
+    fn step_thread(&mut self, focus: &Focus, request: StepRequest) -> Result<Halt> {
+        let (origin, thread) = (self.session.position(), request.thread);
+        let shown = focus.look_at(self.session, thread, Machine::place)?;
+        let mut undone = false;
+        while !undone && focus.go_back(self.session, Some(thread))? {
+            let (before, processor) = (self.session.position(), self.session.machine().current_processor());
+            let place = self.session.machine().place(processor);
+            self.session.reach(before + 1)?;
+            // Leaving for the kernel where the thread is now has completed nothing.
+            let machine = self.session.machine();
+            undone = machine.last_actor() == Some(processor)
+                && (place != shown || focus.inside(machine, processor).is_some());
+            self.session.reach(before)?;
+        }
+        if !self.traps.is_empty() {
+            let target = self.session.position();
+            self.session.reach(origin)?;
+            match self.latest_hit(target, shown)? {
+                Some(Halt { reason: Reason::Breakpoint { .. }, thread: own }) if own == thread => {}
+                Some(halt) => return self.leave_kernel(halt),
+                None => {}
+            }
+        }
+        let processor = self.session.machine().current_processor();
+        match undone {
+            false => Ok(Halt { thread, reason: Reason::StartOfHistory }),
+            true if self.is_part_way(processor, request) => {
+                self.first_iteration(thread, self.session.machine().place(processor))
+            }
+            true => Ok(stepped(thread)),
+        }
+    }
+
+    /// Whether a processor is within a repeating instruction that has to be undone as a whole.
+    fn is_part_way(&self, processor: usize, request: StepRequest) -> bool {
+        let machine = self.session.machine();
+        machine.is_within_instruction(processor)
+            && (request.whole || self.traps.has_breakpoint(machine.place(processor).pc))
     }
 
     fn last_step(&mut self) -> Result<LastStep> {
@@ -201,18 +249,18 @@ impl<'a> Backward<'a> {
     }
 
     /// Goes to the start of the repeating instruction that is under way, or to a hit since then.
-    fn first_iteration(&mut self, processor: usize, place: Place) -> Result<Halt> {
+    fn first_iteration(&mut self, thread: usize, place: Place) -> Result<Halt> {
         let traps = self.traps;
         let judge = |machine: &mut Machine, stop| {
             let current = machine.current_processor();
             if stop == Stop::Breakpoint && machine.place(current) == place && !machine.is_within_instruction(current) {
-                return Some((machine.position(), stepped(current)));
+                return Some((machine.position(), stepped(traps.thread_on(machine, current).unwrap_or(thread))));
             }
             hit_backwards(traps, machine, stop)
         };
         let arm = switch(|machine: &mut Machine| traps.arm(machine, Some(place.pc), &[]));
         let found = settled(self.session.search_back(Step(0), arm, judge)?)?;
-        Ok(found.unwrap_or(Halt { processor, reason: Reason::StartOfHistory }))
+        Ok(found.unwrap_or(Halt { thread, reason: Reason::StartOfHistory }))
     }
 
     /// Goes to the latest hit, or else to `floor`. The breakpoint of the instruction at `own` does not count.
@@ -236,8 +284,8 @@ impl<'a> Backward<'a> {
     }
 }
 
-pub(super) fn stepped(processor: usize) -> Halt {
-    Halt { processor, reason: Reason::Stepped }
+pub(super) fn stepped(thread: usize) -> Halt {
+    Halt { thread, reason: Reason::Stepped }
 }
 
 /// Going backwards, a watchpoint stops before the access.

@@ -3,17 +3,19 @@
 //! A step masks nothing. If an interrupt or a fault comes first, the machine runs until a processor is back at the same
 //! [`Place`], and the instruction is tried again. Whatever may take long is left to the session's own loop, so that
 //! other clients and the guest's input are served meanwhile.
+//!
+//! Within a process, a system call or a fault is over when the thread is back in user mode, wherever that is.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use retake_machine::{Event, EventKind, InstructionKind, Machine, Place, Stop};
 use retake_timeline::{Arrival, Error, Session};
 
-use super::traps::{Halt, Reason, Traps};
+use super::traps::{self, Halt, Reason, Traps};
 
 #[derive(Clone, Copy)]
 pub(super) struct StepRequest {
-    pub processor: usize,
+    pub thread: usize,
     /// Otherwise a step that meets an interrupt or a fault ends in its handler.
     pub over_handlers: bool,
     /// A repeating instruction is one step, as it must be for a breakpoint on it to hit once.
@@ -28,6 +30,8 @@ enum Goal {
     Return(Place),
     /// The end of a repeating instruction.
     Finish(Place),
+    /// The return of a process's thread to user mode, which it has left at this place.
+    Back(Place),
 }
 
 struct State {
@@ -36,6 +40,8 @@ struct State {
     /// The step only gets past a breakpoint, and the machine runs on after it.
     continues: bool,
     halt: Option<Halt>,
+    /// A halt within the kernel, which waits until the process runs again: by then a whole buffer is written.
+    deferred: Option<Halt>,
     /// The machine was paused because the step can go on.
     due: bool,
 }
@@ -45,13 +51,24 @@ struct State {
 pub(super) struct Forward(Arc<Mutex<State>>);
 
 impl Forward {
-    pub fn new(session: &mut Session, traps: Arc<Traps>, step: Option<StepRequest>, continues: bool) -> Self {
-        let step = step.map(|step| (step, Goal::Turn(session.machine().place(step.processor))));
-        let forward = Self(Arc::new(Mutex::new(State { traps, step, continues, halt: None, due: true })));
+    pub fn new(
+        session: &mut Session,
+        traps: Arc<Traps>,
+        step: Option<StepRequest>,
+        continues: bool,
+    ) -> Result<Self, Error> {
+        let aim = |step: StepRequest| {
+            let place = traps.look_at(session, step.thread, Machine::place)?;
+            let is_away = traps.processor_of(session.machine(), step.thread).is_none();
+            Ok::<_, Error>((step, if is_away { Goal::Back(place) } else { Goal::Turn(place) }))
+        };
+        let step = step.map(aim).transpose()?;
+        let forward =
+            Self(Arc::new(Mutex::new(State { traps, step, continues, halt: None, deferred: None, due: true })));
         let shared = forward.clone();
         session.pause();
         session.attach_debugger(Box::new(move |machine, stop| shared.lock().judge(machine, stop)));
-        forward
+        Ok(forward)
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
@@ -67,7 +84,7 @@ impl Forward {
         if let Some(focus) = state.traps.focus.filter(|_| state.halt.is_none()) {
             if session.position() >= focus.last {
                 return Ok(Some(Halt {
-                    processor: session.machine().current_processor(),
+                    thread: state.traps.present_thread(session.machine()),
                     reason: Reason::EndOfHistory,
                 }));
             }
@@ -76,7 +93,7 @@ impl Forward {
         if state.halt.is_none() && !std::mem::take(&mut state.due) {
             let at_end = session.history().is_some_and(|history| session.position() == *history.end());
             let reason = if at_end { Reason::EndOfHistory } else { Reason::Interrupted };
-            return Ok(Some(Halt { processor: session.machine().current_processor(), reason }));
+            return Ok(Some(Halt { thread: state.traps.present_thread(session.machine()), reason }));
         }
         while state.halt.is_none() {
             if !state.take_step(session)? {
@@ -92,86 +109,113 @@ impl Forward {
 impl State {
     fn arm(&self, machine: &mut Machine) {
         match self.step.map(|(_, goal)| goal) {
+            _ if self.deferred.is_some() => traps::set(machine, &[], &[], &[EventKind::ReturnToUser, EventKind::Turn]),
             None => self.traps.arm(machine, None, &[]),
             Some(Goal::Turn(place)) => {
                 self.traps.arm(machine, Some(place.pc), &[EventKind::Turn, EventKind::Interrupt])
             }
             Some(Goal::Return(place) | Goal::Finish(place)) => self.traps.arm(machine, Some(place.pc), &[]),
+            Some(Goal::Back(_)) => self.traps.arm(machine, None, &[EventKind::ReturnToUser]),
         }
     }
 
     fn is_ready(&self, machine: &Machine) -> bool {
-        matches!(self.step, Some((StepRequest { processor, .. }, Goal::Turn(_)))
-            if processor == machine.current_processor() && !machine.is_halted(processor))
+        let current = machine.current_processor();
+        matches!(self.step, Some((StepRequest { thread, .. }, Goal::Turn(_)))
+            if self.traps.processor_of(machine, thread) == Some(current) && !machine.is_halted(current))
     }
 
     /// Takes one of the machine's steps, if the next one may be the instruction.
     fn take_step(&mut self, session: &mut Session) -> Result<bool, Error> {
         let Some((request, _)) = self.step.filter(|_| self.is_ready(session.machine())) else { return Ok(false) };
-        let processor = request.processor;
+        let (thread, processor) = (request.thread, session.machine().current_processor());
         let (place, kind) = (session.machine().place(processor), session.machine().instruction_kind(processor));
         self.traps.arm(session.machine_mut(), None, &[EventKind::Interrupt, EventKind::Exception]);
-        let (mut events, mut code) = (Vec::new(), [0; Machine::MAX_INSTRUCTION_BYTES]);
-        session.machine().read_virtual(processor, place.pc, &mut code);
+        let mut events = Vec::new();
         let arrival = session.advance(session.position() + 1, &mut |machine, _| {
             events.extend(machine.take_events());
             false
         })?;
         let machine = session.machine();
         self.halt = self.traps.watch_hit(machine, &events);
+        let is_interrupted = events.iter().any(|event| matches!(event, Event::Interrupt { .. }));
         match (arrival, kind) {
             (Arrival::End, _) => return Ok(false),
-            (Arrival::Cancelled, _) => self.halt = Some(Halt { processor, reason: Reason::Interrupted }),
+            (Arrival::Cancelled, _) => self.halt = Some(Halt { thread, reason: Reason::Interrupted }),
             _ if self.halt.is_some() || machine.last_actor() != Some(processor) => {}
+            _ if !is_interrupted && self.traps.processor_of(machine, thread).is_none() => {
+                self.step = Some((request, Goal::Back(place)));
+            }
             _ if events.iter().any(|event| breaks_in(event, place, kind)) => self.divert(request, place),
             (_, InstructionKind::Repeating { next }) if request.whole && machine.place(processor) == place => {
                 self.step = Some((request, Goal::Finish(Place { pc: next, ..place })));
             }
-            // A process's system call is one step.
-            _ if self.traps.focus.is_some() && machine.place(processor).privilege != place.privilege => {
-                let pc = place.pc.wrapping_add(machine.disassemble(processor, place.pc, &code, None).0 as u64);
-                self.step = Some((request, Goal::Finish(Place { pc, ..place })));
-            }
-            _ => self.complete(processor),
+            _ => self.complete(thread),
         }
         Ok(true)
     }
 
     fn divert(&mut self, request: StepRequest, place: Place) {
-        match request.over_handlers {
+        match request.over_handlers || self.traps.focus.is_some() {
             true => self.step = Some((request, Goal::Return(place))),
-            false => self.complete(request.processor),
+            false => self.complete(request.thread),
         }
     }
 
-    fn complete(&mut self, processor: usize) {
+    fn complete(&mut self, thread: usize) {
         self.step = None;
-        self.halt = (!self.continues).then_some(Halt { processor, reason: Reason::Stepped });
+        self.halt = (!self.continues).then_some(Halt { thread, reason: Reason::Stepped });
+    }
+
+    fn awaited(&self) -> (Option<Goal>, bool) {
+        (self.step.map(|(_, goal)| goal), self.deferred.is_some())
     }
 
     /// Says whether to pause the running machine.
     fn judge(&mut self, machine: &mut Machine, stop: Stop) -> bool {
         let (events, current) = (machine.take_events(), machine.current_processor());
+        let awaited = self.awaited();
         let is_at = |place| stop == Stop::Breakpoint && machine.place(current) == place;
+        // Where the threads are processors, the guest may have moved its task to another.
+        let moved = |request: StepRequest| StepRequest {
+            thread: self.traps.thread_on(machine, current).unwrap_or(request.thread),
+            ..request
+        };
         match self.step {
-            Some((request, Goal::Return(place))) if is_at(place) => {
-                self.step = Some((StepRequest { processor: current, ..request }, Goal::Turn(place)));
+            _ if self.deferred.is_some() => {
+                let is_inside = self.traps.focus.is_some_and(|focus| focus.inside(machine, current).is_some());
+                self.halt = self.deferred.take_if(|_| is_inside);
+                return self.halt.is_some();
             }
-            Some((_, Goal::Finish(place))) if is_at(place) => {
-                self.complete(current);
+            Some((request, Goal::Return(place))) if is_at(place) => {
+                self.step = Some((moved(request), Goal::Turn(place)))
+            }
+            Some((request, Goal::Back(place))) if let Some(back) = self.traps.processor_of(machine, request.thread) => {
+                match machine.place(back) == place {
+                    true => self.step = Some((request, Goal::Turn(place))),
+                    false => self.complete(request.thread),
+                }
+            }
+            Some((request, Goal::Finish(place))) if is_at(place) => {
+                self.complete(moved(request).thread);
                 self.halt = self.halt.or_else(|| self.traps.breakpoint_hit(machine));
             }
             step => {
                 self.halt = self.traps.judge(machine, stop, &events);
                 if let (None, Some((request, Goal::Turn(place)))) = (self.halt, step)
-                    && machine.last_actor() == Some(request.processor)
+                    && machine
+                        .last_actor()
+                        .is_some_and(|actor| self.traps.thread_on(machine, actor) == Some(request.thread))
                     && events.iter().any(|event| matches!(event, Event::Interrupt { .. }))
                 {
                     self.divert(request, place);
                 }
             }
         }
-        self.due = self.is_ready(machine);
+        self.deferred = self.halt.take_if(|halt| self.traps.is_within_kernel(machine, *halt));
+        self.step.take_if(|_| self.deferred.is_some());
+        // Each change of what is awaited needs other traps.
+        self.due = self.is_ready(machine) || self.awaited() != awaited;
         self.due || self.halt.is_some()
     }
 }

@@ -1,4 +1,4 @@
-//! gdb's remote protocol, in all-stop mode, with a thread for each processor.
+//! gdb's remote protocol, in all-stop mode, with a thread for each processor, or for each of one process's.
 //!
 //! QEMU's packets for stepping into handlers and for physical memory are here too. Tracepoints, non-stop mode and the
 //! packets for processes and files are not.
@@ -10,6 +10,7 @@ mod forward;
 mod motion;
 pub(crate) mod packet;
 mod process;
+mod threads;
 mod traps;
 
 use std::collections::BTreeSet;
@@ -59,9 +60,10 @@ struct Server<'a> {
     seat: Option<MutexGuard<'a, ()>>,
     acknowledges: bool,
     last_sent: Vec<u8>,
-    processors: usize,
     description: String,
-    /// The processor whose registers and memory are meant.
+    /// The values of the registers that the description has beyond the machine's.
+    added_registers: String,
+    /// The thread whose registers and memory are meant.
     general: usize,
     /// The one that `c`, `s`, `bc` and `bs` are for, if gdb has named one.
     resumed: Option<usize>,
@@ -88,8 +90,8 @@ pub(crate) fn serve(connection: Connection, manners: &Manners, seat: &Mutex<()>)
         seat: None,
         acknowledges: true,
         last_sent: Vec::new(),
-        processors: 0,
         description: String::new(),
+        added_registers: String::new(),
         general: 0,
         resumed: None,
         selected: 0,
@@ -98,7 +100,7 @@ pub(crate) fn serve(connection: Connection, manners: &Manners, seat: &Mutex<()>)
         traps: Arc::default(),
         monitor: Monitor { in_debugger: true, ..Monitor::default() },
         moving: None,
-        last_halt: (Step(0), Halt { processor: 0, reason: Reason::Stepped }),
+        last_halt: (Step(0), Halt { thread: 0, reason: Reason::Stepped }),
         single_steps: BTreeSet::new(),
     };
     let outcome = server.converse(seat);
@@ -179,29 +181,23 @@ impl<'a> Server<'a> {
         // One that has just left may still be tidying up.
         let attempt = |_| seat.try_lock().inspect_err(|_| thread::sleep(Duration::from_millis(10))).ok();
         let Some(taken) = (0..150).find_map(attempt) else { return refuse("another gdb is attached") };
-        let (registers, current);
-        (registers, current, self.processors, self.description) = self.call(|session| {
+        let mut traps = Traps::new(self.manners.focus);
+        let (traps, description, current) = self.call(move |session| {
             session.pause();
             session.attach_debugger(Box::new(|_, _| false));
             let machine = session.machine();
-            (machine.registers(), machine.current_processor(), machine.processor_count(), machine.gdb_description())
+            let description;
+            (traps.registers, description) =
+                machine.gdb_view(traps.focus.map_or(8, |focus| focus.program.pointer_size));
+            let current = traps.present_thread(machine);
+            (traps, description, current)
         })?;
-        let traps = Arc::make_mut(&mut self.traps);
-        (traps.registers, traps.focus) = (registers, self.manners.focus);
-        if self.manners.focus.is_some() {
-            self.description = process::description(&self.description);
-        }
-        (self.seat, self.general, self.selected, self.last_halt.1.processor) = (Some(taken), current, current, current);
+        (self.description, self.added_registers) =
+            if traps.focus.is_some() { process::description(&description) } else { (description, String::new()) };
+        self.traps = Arc::new(traps);
+        (self.seat, self.general, self.selected, self.last_halt.1.thread) = (Some(taken), current, current, current);
         self.alarm.attached.store(true, SeqCst);
         Ok(())
-    }
-
-    /// The processor that a thread's number stands for. 0 and -1 name none.
-    fn thread(&self, id: &str) -> Result<Option<usize>> {
-        match if id == "-1" { 0 } else { packet::number(id)? } {
-            id if id > self.processors as u64 => refuse("there is no such thread"),
-            id => Ok((id as usize).checked_sub(1)),
-        }
     }
 
     fn answer(&mut self, packet: &[u8]) -> Result<Reply> {
@@ -213,7 +209,7 @@ impl<'a> Server<'a> {
         let (kind, rest) = text.split_at_checked(1).unwrap_or_default();
         let split = |at| rest.split_once(at).ok_or_else(malformed);
         match (kind, rest) {
-            ("?", "") => Ok(motion::stop_reply(self.last_halt.1, false).into()),
+            ("?", "") => Ok(self.stop_reply(false).into()),
             ("g", "") => self.read_registers(None),
             ("G", _) => self.write_registers(None, rest),
             ("p", _) => self.read_registers(Some(rest)),
@@ -245,8 +241,8 @@ impl<'a> Server<'a> {
         let (name, rest) = text.split_once([':', ',', ';', '=']).unwrap_or((text, ""));
         Ok(match name {
             "qSupported" => {
-                let auxv = if self.traps.focus.is_some() { ";qXfer:auxv:read+" } else { "" };
-                format!("PacketSize={MAX_PACKET:x};{FEATURES}{auxv}").into()
+                let more = if self.traps.focus.is_some() { process::FEATURES } else { "" };
+                format!("PacketSize={MAX_PACKET:x};{FEATURES}{more}").into()
             }
             "QStartNoAckMode" => {
                 self.acknowledges = false;
@@ -254,19 +250,14 @@ impl<'a> Server<'a> {
             }
             "qXfer" => self.transfer(rest)?,
             "qAttached" => "1".into(),
-            "qC" => format!("QC{:x}", self.selected + 1).into(),
-            "qfThreadInfo" => {
-                format!("m{}", (1..=self.processors).map(|id| format!("{id:x}")).collect::<Vec<_>>().join(",")).into()
-            }
+            "qC" => format!("QC{:x}", self.traps.id(self.selected)).into(),
+            "qfThreadInfo" => self.list_threads()?,
             "qsThreadInfo" => "l".into(),
-            "qThreadExtraInfo" => {
-                let index = self.thread(rest)?.ok_or_else(malformed)?;
-                let halted = self.call(move |session| session.machine().is_halted(index))?;
-                packet::hex(format!("CPU#{index} [{}]", if halted { "halted" } else { "running" })).into()
-            }
+            "qThreadExtraInfo" => self.describe_thread(rest)?,
+            "qGetTLSAddr" => self.thread_variable(rest)?,
             "qRcmd" => {
                 let line = String::from_utf8(packet::bytes(rest)?)?;
-                self.monitor.processor = self.selected;
+                self.monitor.processor = self.processor(self.selected)?;
                 let output = self.monitor.execute(&self.client.handle, &line);
                 self.print(&output).map(|()| "OK")?.into()
             }
@@ -290,25 +281,21 @@ impl<'a> Server<'a> {
         })
     }
 
-    fn choose_thread(&mut self, text: &str) -> Result<Reply> {
-        match text.split_at_checked(1) {
-            Some(("g", id)) => self.general = self.thread(id)?.unwrap_or(self.selected),
-            Some(("c", id)) => self.resumed = self.thread(id)?,
-            _ => return Err(malformed()),
-        }
-        Ok("OK".into())
-    }
-
+    /// Takes what follows `qXfer:`.
     fn transfer(&self, request: &str) -> Result<Reply> {
-        if let (Some(range), Some(focus)) = (request.strip_prefix("auxv:read::"), self.traps.focus) {
-            let ([offset, length], vector) = (packet::numbers(range)?, process::auxiliary_vector(focus));
-            let piece: Vec<_> = vector.iter().copied().skip(offset as usize).take(length as usize).collect();
-            return Ok(Reply::Binary([if piece.is_empty() { b"l" } else { b"m" }, &piece[..]].concat()));
-        }
-        let Some(request) = request.strip_prefix("features:read:") else { return Ok("".into()) };
-        let [offset, length] = packet::numbers(request.strip_prefix("target.xml:").ok_or_else(malformed)?)?;
-        let rest = self.description.get(offset as usize..).unwrap_or_default();
-        Ok(rest.get(..length as usize).map_or_else(|| format!("l{rest}"), |piece| format!("m{piece}")).into())
+        let (object, range) = request.rsplit_once(':').ok_or_else(malformed)?;
+        let contents = match (object, self.traps.focus) {
+            ("features:read:target.xml", _) => self.description.clone().into_bytes(),
+            ("auxv:read:", Some(focus)) => process::auxiliary_vector(focus),
+            ("libraries-svr4:read:", Some(focus)) => {
+                self.call(|session| process::libraries(focus, session.machine()))?.into_bytes()
+            }
+            _ if object.starts_with("features:read") => return Err(malformed()),
+            _ => return Ok("".into()),
+        };
+        let [offset, length] = packet::numbers(range)?;
+        let rest = contents.get(offset as usize..).unwrap_or_default();
+        Ok(Reply::Binary(rest.get(..length as usize).map_or_else(|| [b"l", rest], |piece| [b"m", piece]).concat()))
     }
 
     fn detach(&mut self) -> Result<Reply> {

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use retake_machine::{Step, Watch};
-use retake_timeline::{Error, Session};
+use retake_machine::Watch;
+use retake_timeline::Error;
 
 use super::backward::{Backward, stepped};
 use super::forward::{Forward, StepRequest};
@@ -41,8 +41,8 @@ impl Server<'_> {
         if backwards { self.backwards(step, self.resumed) } else { self.forwards(step, None) }
     }
 
-    fn request(&self, processor: usize, whole: bool) -> StepRequest {
-        StepRequest { processor, over_handlers: self.sstep & SSTEP_NO_IRQ != 0, whole }
+    fn request(&self, thread: usize, whole: bool) -> StepRequest {
+        StepRequest { thread, over_handlers: self.sstep & SSTEP_NO_IRQ != 0, whole }
     }
 
     /// Says whether Ctrl-C has come already.
@@ -63,28 +63,28 @@ impl Server<'_> {
 
     /// gdb resumes one thread alone when it steps over a breakpoint.
     fn forwards(&mut self, step: Option<usize>, only: Option<usize>) -> Result<Reply> {
-        if let Some(processor) = step
+        if let Some(thread) = step
             && self.is_past_access()?
         {
-            return self.report(stepped(processor));
+            return self.report(stepped(thread));
         }
         if self.prepare(only) {
-            return self.report(Halt { processor: self.selected, reason: Reason::Interrupted });
+            return self.report(Halt { thread: self.selected, reason: Reason::Interrupted });
         }
         let (traps, alarm, (stopped_at, last)) = (self.traps.clone(), self.alarm.clone(), self.last_halt);
         let (request, passing) =
-            (step.map(|index| self.request(index, only.is_some())), self.request(last.processor, true));
+            (step.map(|index| self.request(index, only.is_some())), self.request(last.thread, true));
         let (forward, from, halt) = self.call(move |session| {
             let from = session.position();
             // gdb does not step over a breakpoint that it has not recognised, as in a segment with a base.
             let passes = request.is_none() && from == stopped_at && matches!(last.reason, Reason::Breakpoint { .. });
-            let forward = Forward::new(session, traps, if passes { Some(passing) } else { request }, passes);
+            let forward = Forward::new(session, traps, if passes { Some(passing) } else { request }, passes)?;
             let halt = forward.proceed(session);
             if alarm.interrupted.load(SeqCst) {
                 session.pause();
             }
-            (forward, from, halt)
-        })?;
+            Ok::<_, Error>((forward, from, halt))
+        })??;
         self.moving = Some(forward);
         let reply = self.conclude(halt)?;
         if step.is_some() && self.moving.is_none() && self.last_halt.0 == from + 1 {
@@ -127,10 +127,10 @@ impl Server<'_> {
             return self.report_failure("only a replay can run backwards, and the machine is live");
         }
         self.prepare(only);
-        if let Some(processor) = step
+        if let Some(thread) = step
             && self.is_past_access()?
         {
-            return self.report(stepped(processor));
+            return self.report(stepped(thread));
         }
         let request = step.map(|index| self.request(index, only.is_some()));
         let (traps, alarm, exact) = (self.traps.clone(), self.alarm.clone(), self.single_steps.contains(&origin));
@@ -139,9 +139,7 @@ impl Server<'_> {
             alarm.searching.store(true, SeqCst);
             let halt = match request {
                 _ if alarm.interrupted.load(SeqCst) || alarm.gone.load(SeqCst) => Err(Error::Cancelled),
-                Some(request) => {
-                    backward.step(request, exact).and_then(|halt| backward.return_to_focus().map(|()| halt))
-                }
+                Some(request) => backward.step(request, exact),
                 None => backward.run(),
             };
             alarm.searching.store(false, SeqCst);
@@ -152,49 +150,50 @@ impl Server<'_> {
         }
         // This call is queued behind the interruption, which would cancel it too.
         let target = if self.alarm.gone.load(SeqCst) { origin } else { fallback };
-        let halt = self.call(move |session| interrupted_at(session, target))?;
+        let traps = self.traps.clone();
+        let halt = self.call(move |session| {
+            session.go_to(target)?;
+            Ok(Halt { thread: traps.present_thread(session.machine()), reason: Reason::Interrupted })
+        })?;
         self.conclude(halt.map(Some))
     }
 
     /// gdb shows no error in answer to a move, so it is printed, and the move ends where it is.
     fn report_failure(&mut self, message: &str) -> Result<Reply> {
         self.print(&format!("retake: {message}\n"))?;
-        self.report(Halt { processor: self.selected, reason: Reason::Interrupted })
+        self.report(Halt { thread: self.selected, reason: Reason::Interrupted })
     }
 
     fn report(&mut self, halt: Halt) -> Result<Reply> {
-        let processor = self.traps.only.unwrap_or(halt.processor);
-        let (position, flat) = self.call(move |session| {
+        let (traps, thread) = (self.traps.clone(), self.traps.only.unwrap_or(halt.thread));
+        let (position, thread, flat) = self.call(move |session| {
             session.attach_debugger(Box::new(|_, _| false));
             traps::clear(session.machine_mut());
-            (session.position(), session.machine().has_flat_pc(processor))
+            let (machine, thread) = (session.machine(), traps.living(session.machine(), thread));
+            (session.position(), thread, traps.processor_of(machine, thread).is_none_or(|at| machine.has_flat_pc(at)))
         })?;
-        (self.moving, self.last_halt) = (None, (position, Halt { processor, ..halt }));
-        (self.selected, self.general, self.monitor.processor) = (processor, processor, processor);
+        (self.moving, self.last_halt) = (None, (position, Halt { thread, ..halt }));
+        (self.selected, self.general) = (thread, thread);
         if halt.reason == Reason::Interrupted {
             self.alarm.interrupted.store(false, SeqCst);
         }
-        Ok(stop_reply(self.last_halt.1, flat).into())
+        Ok(self.stop_reply(flat).into())
     }
-}
 
-fn interrupted_at(session: &mut Session, target: Step) -> std::result::Result<Halt, Error> {
-    session.go_to(target)?;
-    Ok(Halt { processor: session.machine().current_processor(), reason: Reason::Interrupted })
-}
-
-/// gdb passes over a breakpoint that it cannot find at its pc, so without a `flat` pc it hears only of a trap.
-pub(super) fn stop_reply(halt: Halt, flat: bool) -> String {
-    let detail = match halt.reason {
-        Reason::Breakpoint { hardware: false } if flat => "swbreak:;".into(),
-        Reason::Breakpoint { hardware: true } if flat => "hwbreak:;".into(),
-        Reason::Watch { watch: Watch { reads: false, .. }, address } => format!("watch:{address:x};"),
-        Reason::Watch { watch: Watch { writes: false, .. }, address } => format!("rwatch:{address:x};"),
-        Reason::Watch { address, .. } => format!("awatch:{address:x};"),
-        Reason::StartOfHistory => "replaylog:begin;".into(),
-        Reason::EndOfHistory => "replaylog:end;".into(),
-        Reason::Breakpoint { .. } | Reason::Stepped | Reason::Interrupted => String::new(),
-    };
-    let signal = if halt.reason == Reason::Interrupted { SIGINT } else { SIGTRAP };
-    format!("T{signal:02x}thread:{:x};{detail}", halt.processor + 1)
+    /// gdb passes over a breakpoint that it cannot find at its pc, so without a `flat` pc it hears only of a trap.
+    pub(super) fn stop_reply(&self, flat: bool) -> String {
+        let halt = self.last_halt.1;
+        let detail = match halt.reason {
+            Reason::Breakpoint { hardware: false } if flat => "swbreak:;".into(),
+            Reason::Breakpoint { hardware: true } if flat => "hwbreak:;".into(),
+            Reason::Watch { watch: Watch { reads: false, .. }, address } => format!("watch:{address:x};"),
+            Reason::Watch { watch: Watch { writes: false, .. }, address } => format!("rwatch:{address:x};"),
+            Reason::Watch { address, .. } => format!("awatch:{address:x};"),
+            Reason::StartOfHistory => "replaylog:begin;".into(),
+            Reason::EndOfHistory => "replaylog:end;".into(),
+            Reason::Breakpoint { .. } | Reason::Stepped | Reason::Interrupted => String::new(),
+        };
+        let signal = if halt.reason == Reason::Interrupted { SIGINT } else { SIGTRAP };
+        format!("T{signal:02x}thread:{:x};{detail}", self.traps.id(halt.thread))
+    }
 }

@@ -12,7 +12,8 @@ use super::packet::{self, malformed};
 use crate::error::Result;
 
 /// The events that stepping asks for.
-const STEP_EVENTS: [EventKind; 3] = [EventKind::Interrupt, EventKind::Exception, EventKind::Turn];
+const STEP_EVENTS: [EventKind; 4] =
+    [EventKind::Interrupt, EventKind::Exception, EventKind::Turn, EventKind::ReturnToUser];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Reason {
@@ -27,7 +28,7 @@ pub(super) enum Reason {
 /// A stop for gdb to hear of.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Halt {
-    pub processor: usize,
+    pub thread: usize,
     pub reason: Reason,
 }
 
@@ -38,9 +39,9 @@ pub(super) struct Traps {
     /// By address and by whether gdb takes it for a hardware one. It hits if any condition holds, or if it has none.
     breakpoints: BTreeMap<(u64, bool), Vec<Vec<u8>>>,
     watches: Vec<Watch>,
-    /// gdb has resumed this processor alone, and cannot be told of another's hits. The others run all the same.
+    /// gdb has resumed this thread alone, and cannot be told of another's hits. The others run all the same.
     pub only: Option<usize>,
-    /// Only this process's hits count.
+    /// The threads are this process's, and only their hits count.
     pub focus: Option<&'static Focus>,
 }
 
@@ -56,6 +57,10 @@ pub(super) fn clear(machine: &mut Machine) {
 }
 
 impl Traps {
+    pub fn new(focus: Option<&'static Focus>) -> Self {
+        Self { focus, ..Self::default() }
+    }
+
     /// Takes what follows a `Z` or a `z`, and says whether its type is known. Watches are on addresses of `kind`.
     pub fn edit(&mut self, insert: bool, text: &str, kind: AddressKind) -> Result<bool> {
         let (head, options) = text.split_once(';').unwrap_or((text, ""));
@@ -98,14 +103,15 @@ impl Traps {
 
     /// Of the instruction that is next.
     pub fn breakpoint_hit(&self, machine: &Machine) -> Option<Halt> {
-        let processor = self.concerned(machine, machine.current_processor())?;
+        let processor = machine.current_processor();
+        let thread = self.concerned(machine, processor)?;
         let (pc, subject) = (machine.place(processor).pc, Stopped { machine, processor, registers: &self.registers });
         // gdb is left to judge a condition that has no value, and to tell its user why.
         let holds =
             |codes: &[Vec<u8>]| codes.is_empty() || codes.iter().any(|code| evaluate(code, &subject) != Some(0));
         let (&(_, hardware), _) = self.breakpoints.range((pc, false)..=(pc, true)).find(|(_, codes)| holds(codes))?;
         let reason = Reason::Breakpoint { hardware };
-        (!machine.is_within_instruction(processor)).then_some(Halt { processor, reason })
+        (!machine.is_within_instruction(processor)).then_some(Halt { thread, reason })
     }
 
     /// Of the step just taken.
@@ -113,16 +119,22 @@ impl Traps {
         events.iter().find_map(|event| {
             let Event::Access { watch, address, by_device, .. } = *event else { return None };
             let processor = machine.last_processor();
-            let processor =
-                if by_device { self.only.unwrap_or(processor) } else { self.concerned(machine, processor)? };
+            let thread = match by_device {
+                true => self.only.or_else(|| self.thread_on(machine, processor))?,
+                false => self.concerned(machine, processor)?,
+            };
             // gdb finds the watchpoint by an address within it.
-            Some(Halt { processor, reason: Reason::Watch { watch, address: address.max(watch.start) } })
+            Some(Halt { thread, reason: Reason::Watch { watch, address: address.max(watch.start) } })
         })
     }
 
     fn concerned(&self, machine: &Machine, processor: usize) -> Option<usize> {
-        let is_in_focus = self.focus.is_none_or(|focus| focus.has(machine, processor));
-        (is_in_focus && self.only.is_none_or(|only| only == processor)).then_some(processor)
+        self.thread_on(machine, processor).filter(|&thread| self.only.is_none_or(|only| only == thread))
+    }
+
+    /// Whether a halt is for an access that the kernel has made on behalf of the process in focus.
+    pub fn is_within_kernel(&self, machine: &Machine, halt: Halt) -> bool {
+        matches!(halt.reason, Reason::Watch { .. }) && self.processor_of(machine, halt.thread).is_none()
     }
 }
 

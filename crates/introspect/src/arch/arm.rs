@@ -106,6 +106,10 @@ impl Arch for Arm {
         stack.checked_next_multiple_of(KERNEL_STACK_SIZE).filter(|top| top & KERNEL_HALF != 0)
     }
 
+    fn linux_storage_slot(&self, machine: &Machine, processor: usize) -> u64 {
+        cpu(machine, processor).registers.controls.tpidr_el0
+    }
+
     fn call_number(&self, event: &Event, registers: &LiveRegisters) -> Option<u64> {
         (*event == Event::SystemCall).then(|| (live_x(registers, CALL_NUMBER as u32) as u32).into())
     }

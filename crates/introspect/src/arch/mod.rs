@@ -47,6 +47,9 @@ pub trait Arch: Sync {
     /// The top of the running thread's kernel stack, which names the thread while it lives.
     fn linux_thread(&self, memory: Memory, slot: Option<u64>) -> Option<u64>;
 
+    /// Where glibc keeps the address of the table of thread-local storage, for the thread in user mode.
+    fn linux_storage_slot(&self, machine: &Machine, processor: usize) -> u64;
+
     /// If an event enters a Linux system call, its number.
     fn call_number(&self, event: &Event, registers: &LiveRegisters) -> Option<u64>;
 

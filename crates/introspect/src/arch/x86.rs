@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use iced_x86::{Code, Decoder, DecoderOptions, Register};
 use retake_machine::{Event, LiveRegisters, Machine};
-use retake_x86::state::SegmentName::{Ds, Gs};
+use retake_x86::state::SegmentName::{Ds, Fs, Gs};
 use retake_x86::state::cr4;
 use retake_x86::{Cpu, live_general, live_segment_base};
 
@@ -67,9 +67,10 @@ impl Arch for X86 {
         let table = |root| if cpu.system.is_long_mode() { root } else { physical_number(machine, root, 8) & FRAME };
         let (own, twin) = (table(root), table(root ^ USER_ROOT));
         let entry = |table: u64, index: u64| physical_number(machine, table + 8 * index, 8) & (FRAME | PRESENT);
-        let first = (0..512).find(|&index| entry(own, index) & PRESENT != 0);
-        let is_user_part = |index: &u64| *index < 256 || !cpu.system.is_long_mode();
-        let shares = first.filter(is_user_part).is_some_and(|index| entry(own, index) == entry(twin, index));
+        // The search starts where something is likely: at a 64-bit program's stack, or at a 32-bit one's code.
+        let (likely, count) = if cpu.system.is_long_mode() { (255, 256) } else { (0, 512) };
+        let used = [likely].into_iter().chain(0..count).find(|&index| entry(own, index) & PRESENT != 0);
+        let shares = used.is_some_and(|index| entry(own, index) == entry(twin, index));
         if shares { root ^ USER_ROOT } else { root }
     }
 
@@ -139,6 +140,12 @@ impl Arch for X86 {
         let area =
             [system.segment(Gs).base, system.msrs.kernel_gs_base].into_iter().find(|base| base & KERNEL_HALF != 0);
         memory.number(area?.wrapping_add(slot?), 8)
+    }
+
+    fn linux_storage_slot(&self, machine: &Machine, processor: usize) -> u64 {
+        let system = &cpu(machine, processor).system;
+        let block = system.segment(if system.is_64_bit() { Fs } else { Gs }).base;
+        block.wrapping_add(self.pointer_size(machine, processor))
     }
 
     fn call_number(&self, event: &Event, registers: &LiveRegisters) -> Option<u64> {

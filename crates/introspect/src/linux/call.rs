@@ -56,6 +56,13 @@ pub enum Role {
     GetTid,
     Write,
     Ioctl,
+    /// `mmap`, with its arguments in registers.
+    Map,
+    Unmap,
+    Remap,
+    Protect,
+    /// `brk`.
+    Break,
 }
 
 impl Abi {
@@ -86,6 +93,11 @@ impl Abi {
                 (GetTid, &[186, 218]),
                 (Write, &[1]),
                 (Ioctl, &[16]),
+                (Map, &[9]),
+                (Unmap, &[11]),
+                (Remap, &[25]),
+                (Protect, &[10]),
+                (Break, &[12]),
             ],
             Self::I386 => &[
                 (Exec, &[11, 358]),
@@ -99,6 +111,11 @@ impl Abi {
                 (GetTid, &[224, 258]),
                 (Write, &[4]),
                 (Ioctl, &[54]),
+                (Map, &[192]),
+                (Unmap, &[91]),
+                (Remap, &[163]),
+                (Protect, &[125]),
+                (Break, &[45]),
             ],
             Self::Aarch64 => &[
                 (Exec, &[221, 281]),
@@ -111,6 +128,11 @@ impl Abi {
                 (GetTid, &[178, 96]),
                 (Write, &[64]),
                 (Ioctl, &[29]),
+                (Map, &[222]),
+                (Unmap, &[215]),
+                (Remap, &[216]),
+                (Protect, &[226]),
+                (Break, &[214]),
             ],
         }
     }

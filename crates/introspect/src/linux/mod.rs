@@ -13,7 +13,7 @@ mod tracker;
 pub use call::{Abi, Call, Outcome, Role};
 pub use courier::Courier;
 pub(crate) use exports::{find_export, kernel_image};
-pub use focus::Focus;
+pub use focus::{Focus, Library, StoredFile};
 pub use program::Program;
 pub(crate) use sighting::{Crossing, Fork, Observer, Return, Sighting};
 pub use sighting::{Landing, Resumption};

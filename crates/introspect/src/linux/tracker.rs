@@ -25,6 +25,8 @@ pub struct Process {
     /// The root of its page tables, as [`Memory::root`] gives it.
     pub root: u64,
     pub first_seen: Step,
+    /// The thread whose id is the pid, if it is known which that is.
+    leader: Option<usize>,
     pub ended: Option<(Step, Ending)>,
 }
 
@@ -206,7 +208,16 @@ impl Tracker {
                     self.end_process(former, position, Ending::Vanished);
                 }
                 let program = parent.and_then(|parent| self.processes[parent].program.clone());
-                self.processes.push(Process { pid: None, parent, program, root, first_seen: position, ended: None });
+                let leader = parent.map(|_| self.threads.len());
+                self.processes.push(Process {
+                    pid: None,
+                    parent,
+                    program,
+                    root,
+                    first_seen: position,
+                    leader,
+                    ended: None,
+                });
                 self.processes.len() - 1
             }
         };
@@ -263,11 +274,13 @@ impl Tracker {
                     (None, _) => {}
                 }
             }
-            (Some(Role::GetPid), Some(_)) => self.processes[process].pid = id,
+            (Some(Role::GetPid), Some(_)) => {
+                self.processes[process].pid = id;
+                self.processes[process].leader.into_iter().for_each(|leader| self.threads[leader].tid = id);
+            }
             (Some(Role::GetTid), Some(_)) => {
                 self.threads[thread].tid = id;
-                // A program's first thread has the id of its process.
-                if self.processes[process].program.is_some() && self.threads_of(process) == [thread] {
+                if self.processes[process].leader == Some(thread) {
                     self.processes[process].pid.get_or_insert(id.unwrap_or_default());
                 }
             }
@@ -288,7 +301,7 @@ impl Tracker {
         let gone = others.filter(|&other| self.threads[other].process == process || self.root_of(other) == root);
         gone.collect::<Vec<_>>().into_iter().for_each(|other| self.end_thread(other, position, Ending::Vanished));
         let changed = &mut self.processes[process];
-        (changed.root, changed.program) = (root, Some(program.clone()));
+        (changed.root, changed.program, changed.leader) = (root, Some(program.clone()), Some(thread));
         self.threads[thread].tid = changed.pid.or(self.threads[thread].tid);
         self.happenings.push(Happening::Executed { process });
     }

@@ -10,7 +10,7 @@ use retake_x86::state::{SegmentName, attributes, cr0, rflags};
 
 pub use self::instructions::{disassemble, instruction_kind};
 pub use self::registers::{read, read_named, registers, written};
-pub use self::text::{describe, gdb_description};
+pub use self::text::{describe, gdb_description, view_as_i386};
 use crate::Place;
 
 const RSP: usize = 4;

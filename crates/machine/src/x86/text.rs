@@ -36,8 +36,19 @@ pub fn gdb_description(pc: &Pc) -> String {
         _ if code_bits(&pc.cpus[0]) == 16 => "i8086",
         _ => "i386",
     };
+    description_of(architecture, &registers(pc.description.architecture))
+}
+
+/// What 32-bit code sees of a 64-bit processor.
+pub fn view_as_i386() -> (Vec<Register>, String) {
+    let registers = registers(Architecture::I386);
+    let description = description_of("i386", &registers);
+    (registers, description)
+}
+
+fn description_of(architecture: &str, registers: &[Register]) -> String {
     let classify = |register: &Register| (GROUPS[register.key.0].feature, GROUPS[register.key.0].gdb_type);
-    target_description::write(architecture, &registers(pc.description.architecture), classify, &TYPES)
+    target_description::write(architecture, registers, classify, &TYPES)
 }
 
 pub fn describe(cpu: &Cpu) -> String {

@@ -1,9 +1,11 @@
 //! The program and its libraries as a recording keeps them, for a debugger's symbols.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result};
+use retake_introspect::linux::StoredFile;
 use retake_timeline::Attachments;
 use serde_json::{Value, json};
 
@@ -12,9 +14,6 @@ use super::files::Files;
 
 /// JSON: the path of the `executable`, and the attachment that each of the `paths` in the guest leads to.
 const LISTING: &str = "program";
-
-pub const ROOT: &str = "root";
-pub const EXECUTABLE: &str = "program";
 
 pub fn attach(files: &Files, executable: &Path) -> Attachments {
     let mut attachments = Attachments::default();
@@ -31,29 +30,32 @@ pub fn is_attached(attachments: &Attachments) -> bool {
     attachments.get(LISTING).is_some()
 }
 
-/// Lays the files out in `folder`: under [`ROOT`] as they were in the guest, and the [`EXECUTABLE`] beside that.
-pub fn unpack(attachments: &Attachments, folder: &Path) -> Result<()> {
-    let root = &folder.join(ROOT);
+pub fn files(attachments: &Attachments) -> Result<Vec<StoredFile>> {
     const DAMAGED: &str = "the recording's list of program files is damaged";
     let listing: Value = serde_json::from_slice(attachments.get(LISTING).context(DAMAGED)?).context(DAMAGED)?;
-    // The recording can be anyone's, and no path in it may lead out.
-    let within = |path: &str| {
-        let parts = Path::new(path).components().filter(|part| matches!(part, Component::Normal(_)));
-        root.join(parts.collect::<PathBuf>())
-    };
-    let mut written = std::collections::BTreeMap::<_, PathBuf>::new();
+    let mut paths = BTreeMap::<_, Vec<_>>::new();
     for (path, real) in listing["paths"].as_object().context(DAMAGED)? {
-        let Some(contents) = real.as_str().and_then(|real| attachments.get(real)) else { continue };
-        let place = within(path);
-        let done =
-            fs::create_dir_all(place.parent().unwrap_or(root)).and_then(|()| match written.get(&real.as_str()) {
+        paths.entry(real.as_str().context(DAMAGED)?).or_default().push(path.clone());
+    }
+    let stored = |(real, paths)| Some(StoredFile { paths, contents: attachments.get(real)?.clone() });
+    Ok(paths.into_iter().filter_map(stored).collect())
+}
+
+/// Lays the files out under `root` as they were in the guest.
+pub fn unpack<'a>(files: impl Iterator<Item = &'a StoredFile>, root: &Path) -> Result<()> {
+    for StoredFile { paths, contents } in files {
+        let mut first = None;
+        for path in paths {
+            // The recording can be anyone's, and no path in it may lead out.
+            let parts = Path::new(path).components().filter(|part| matches!(part, Component::Normal(_)));
+            let place = root.join(parts.collect::<PathBuf>());
+            let done = fs::create_dir_all(place.parent().unwrap_or(root)).and_then(|()| match &first {
                 Some(first) => fs::hard_link(first, &place),
                 None => fs::write(&place, &**contents),
             });
-        done.with_context(|| format!("cannot write {}", place.display()))?;
-        written.insert(real.as_str(), place);
+            done.with_context(|| format!("cannot write {}", place.display()))?;
+            first = Some(place);
+        }
     }
-    // Its name goes into a debugger's commands, so it is ours.
-    let executable = listing["executable"].as_str().and_then(|path| attachments.get(path)).context(DAMAGED)?;
-    fs::write(folder.join(EXECUTABLE), &**executable).with_context(|| format!("cannot write to {}", folder.display()))
+    Ok(())
 }
