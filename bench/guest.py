@@ -27,7 +27,9 @@ DRIVERS += ["ata_piix", "floppy", "isofs", "nls_ascii", "nls_cp437", "sd_mod", "
 
 
 @contextmanager
-def unpacked(programs: list[str]) -> Iterator[tuple[Path, Callable[..., str]]]:
+def unpacked(
+    programs: list[str], architecture: str = "amd64", sources: str = ""
+) -> Iterator[tuple[Path, Callable[..., str]]]:
     """A scratch folder whose `root` holds the programs with their libraries, and a way to run apt there."""
     with tempfile.TemporaryDirectory(dir=FOLDER) as name:
         work = Path(name)
@@ -36,9 +38,11 @@ def unpacked(programs: list[str]) -> Iterator[tuple[Path, Callable[..., str]]]:
         (work / "installed").touch()
         (work / "apt.conf").write_text(
             f'Dir::State::lists "{work}/lists"; Dir::State::status "{work}/installed"; Dir::Cache "{work}";\n'
-            'APT::Architecture "amd64"; APT::Architectures { "amd64"; }; APT::Sandbox::User "root";\n'
-            'APT::Install-Recommends "false"; Debug::NoLocking "true";\n'
+            f'APT::Architecture "{architecture}"; APT::Architectures {{ "{architecture}"; }};\n'
+            'APT::Sandbox::User "root"; APT::Install-Recommends "false"; Debug::NoLocking "true";\n'
+            + (f'Dir::Etc::sourcelist "{work}/sources"; Dir::Etc::sourceparts "-";\n' if sources else "")
         )
+        (work / "sources").write_text(sources)
 
         def apt(tool: str, *words: str, check: bool = True) -> str:
             command = [tool, "-qq", "-c", str(work / "apt.conf"), *words]

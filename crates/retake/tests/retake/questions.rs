@@ -10,12 +10,12 @@ use crate::linux::{boot_options, shell};
 use crate::parrot::SCRIBBLES;
 use crate::support::{Folder, Running};
 
-fn rows(folder: &Folder, question: &str) -> Vec<Value> {
+pub fn rows(folder: &Folder, question: &str) -> Vec<Value> {
     let lines = folder.run(&format!("{question} --json")).success();
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-fn step(row: &Value) -> u64 {
+pub fn step(row: &Value) -> u64 {
     row["step"].as_u64().unwrap()
 }
 
@@ -166,7 +166,7 @@ fn strace_archive(folder: &Folder) -> Vec<u8> {
 }
 
 /// Each of strace's lines for one process must have our call's name and result. Some must be ours word for word.
-fn check_against_strace(theirs: &str, ours: &[Value], table: &str) {
+pub fn check_against_strace(theirs: &str, ours: &[Value], table: &str) {
     const ALIKE: [&str; 10] =
         ["openat", "access", "close", "mprotect", "munmap", "dup2", "pipe2", "lseek", "kill", "write"];
     let lines: Vec<_> = theirs.lines().filter(|line| line.contains(" = ") && !line.starts_with("---")).collect();

@@ -45,6 +45,7 @@ int main(int argc, char **argv) {
         ON("abort-wildly") retake_stub(RETAKE_ABORT, (void *)8);
         ON("start-wrongly") retake_stub(RETAKE_START, NULL);
         ON("unknown") retake_stub(9, NULL);
+        ON("pid") printf("<%d>\n", getpid()), fflush(stdout);
         ON("bump") bump();
         ON("crash") *(volatile int *)8 = 1;
         ON("hang") pause();

@@ -1,44 +1,6 @@
 use retake_timeline::{Session, Settings, Source};
 
 use super::{assert_no_record, compile, record_line, replayed, script, stage};
-use crate::support::Folder;
-
-const BUSY: &str = "./actor =first thread child failed-spawn =last; sleep 0.1; ./actor =again";
-
-fn starts_at_entry(folder: &Folder) -> bool {
-    let session = Session::replay(Source::open(&folder.path("run.rr")).unwrap(), Settings::default()).unwrap();
-    let (machine, entry) = (session.machine(), u32::from_le_bytes(folder.read("actor")[24..28].try_into().unwrap()));
-    (0..machine.processor_count()).any(|processor| machine.place(processor).pc == u64::from(entry))
-}
-
-fn check_kinds(machine: &str, kinds: &[&str]) {
-    for kind in kinds {
-        let folder = stage(&format!("-no-pie {kind}"));
-        record_line(&folder, &format!("{machine} --binary actor"), BUSY).success();
-        assert_eq!(replayed(&folder), "first thread child last", "{kind}");
-        assert!(starts_at_entry(&folder), "{kind}");
-    }
-}
-
-#[test]
-fn programs_of_each_kind_are_recorded_from_entry_to_exit() {
-    check_kinds("", &["", "-static", "-m32", "-m32 -static"]);
-}
-
-#[test]
-fn on_four_processors_with_page_table_isolation() {
-    check_kinds("--smp 4 --append pti=on", &["", "-m32"]);
-}
-
-/// `RETAKE_TEST_KERNEL` names a kernel of another series, such as that of Debian's backports.
-#[test]
-#[ignore = "it needs a second kernel"]
-fn on_another_kernel() {
-    let kernel = std::env::var("RETAKE_TEST_KERNEL").expect("RETAKE_TEST_KERNEL names a kernel");
-    for processors in [1, 4] {
-        check_kinds(&format!("--kernel {kernel} --smp {processors} --append pti=on"), &["", "-m32 -static"]);
-    }
-}
 
 #[test]
 fn a_script_is_followed_through_exec_to_a_crash() {
@@ -69,25 +31,23 @@ fn a_kernel_that_dies_and_stays_dead_ends_the_record() {
     assert_eq!((done.status, replayed(&folder).as_str()), (0, "alive"), "{done:?}");
 }
 
-/// Wine's own files are looked for under `RETAKE_TEST_WINE`, or else where Debian installs them.
 #[test]
-#[ignore = "it needs Wine and mingw-w64"]
+#[ignore = "slow"]
 fn a_windows_program_under_wine() {
-    let (folder, root) = (stage(""), std::env::var("RETAKE_TEST_WINE").unwrap_or_default());
+    let folder = stage("");
     std::fs::create_dir(folder.path("Tools")).unwrap();
     compile(&folder, "x86_64-w64-mingw32-gcc", "windows.c", "-o Tools/Hello.exe -nostdlib -e start -lkernel32");
     std::fs::copy(folder.path("Tools/Hello.exe"), folder.path("Hello.exe")).unwrap();
-    let libraries = format!("{root}/usr/lib/x86_64-linux-gnu/wine");
-    let mut files = format!(
-        "--file Tools --file Hello.exe --file {root}/usr/lib/wine/wine64 --file {root}/usr/lib/wine/wineserver64 --file {root}/usr/share/wine/nls"
+    let libraries = "/usr/lib/x86_64-linux-gnu/wine";
+    let mut files = String::from(
+        "--file Tools --file Hello.exe --file /usr/lib/wine/wine64 --file /usr/lib/wine/wineserver64 --file /usr/share/wine/nls",
     );
     files += &format!(" --file {libraries}/x86_64-unix/ntdll.so");
     for name in ["ntdll", "kernel32", "kernelbase", "apisetschema"] {
         files += &format!(" --file {libraries}/x86_64-windows/{name}.dll");
     }
     for ending in ["exit", "crash"] {
-        let wine =
-            format!("WINEPREFIX=/tmp/prefix WINESERVER={root}/usr/lib/wine/wineserver64 {root}/usr/lib/wine/wine64");
+        let wine = "WINEPREFIX=/tmp/prefix WINESERVER=/usr/lib/wine/wineserver64 /usr/lib/wine/wine64";
         // With its libraries in place, Wine does without the minutes that it takes to set a prefix up.
         let prefix =
             format!("W=/tmp/prefix/drive_c/windows; mkdir -p $W; ln -s {libraries}/x86_64-windows $W/system32");

@@ -1,7 +1,9 @@
 //! Recording that starts and stops by itself. Most guests here are resumed from the cache, as for `record -- PROGRAM`.
 
+mod answers;
 mod autorun;
 mod binary;
+mod debugger;
 mod program;
 mod stubs;
 
@@ -10,10 +12,13 @@ use std::os::unix::fs::PermissionsExt;
 use crate::support::{Finished, Folder, Running};
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+const ARM_COMPILER: &str = "aarch64-linux-gnu-gcc";
 
 fn compile(folder: &Folder, compiler: &str, source: &str, options: &str) {
     let mut command = folder.program(compiler);
     command.arg(format!("-I{ROOT}/include")).arg(format!("{ROOT}/crates/retake/tests/retake/auto/{source}"));
+    // The kernel's headers there serve both widths.
+    command.args(options.contains("-m32").then_some("-idirafter/usr/include/x86_64-linux-gnu"));
     Running::start(command.args(options.split_whitespace())).finish().success();
 }
 

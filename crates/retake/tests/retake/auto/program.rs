@@ -59,42 +59,6 @@ fn what_cannot_run_is_refused_before_anything_boots() {
 }
 
 #[test]
-fn gdb_has_the_symbols_and_stays_within_the_process() {
-    let folder = stage("-g -pie -fPIE");
-    folder.run("record -o run.rr -- ./actor bump child bump").success();
-    std::fs::remove_file(folder.path("actor")).unwrap();
-    let mut command = folder.command("debug run.rr -- -batch -nx");
-    let ask = |label: &str| format!("echo {label}:");
-    for line in [
-        &ask("entry"),
-        "info symbol $pc",
-        "break bump",
-        "continue",
-        "continue",
-        &ask("counter"),
-        "output counter",
-        "echo \\n",
-        "continue",
-        &ask("end"),
-        "info symbol $pc",
-        "delete",
-        "watch counter",
-        "reverse-continue",
-        &ask("writer"),
-        "info symbol $pc",
-    ] {
-        command.args(["-ex", line]);
-    }
-    let output = Running::start(&mut command).finish().success();
-    // The child's call of `bump`, with the same count, is no hit.
-    let expected = ["entry:_start", "counter:1\n", "No more reverse-execution history", "end:_exit", "writer:bump"];
-    assert!(
-        expected.iter().all(|text| output.contains(text)) && output.matches("Breakpoint 1,").count() == 2,
-        "{output}"
-    );
-}
-
-#[test]
 fn the_tracker_follows_threads_children_and_calls() {
     for kind in ["", "-m32"] {
         let folder = stage(kind);

@@ -1,8 +1,8 @@
 use serde_json::json;
 
-use super::{assert_no_record, record_line, replayed, stage};
+use super::{assert_no_record, compile, record_line, replayed, stage};
 use crate::control::clients::Qmp;
-use crate::support::wait_until;
+use crate::support::{Folder, wait_until};
 
 #[test]
 fn a_function_is_recorded_after_a_restart_in_32_and_64_bits() {
@@ -10,6 +10,33 @@ fn a_function_is_recorded_after_a_restart_in_32_and_64_bits() {
         let folder = stage(options);
         let line = "record -o run.rr --asm-stub -- ./actor =before start =dropped start =inside stop =after save";
         assert!(folder.run(line).success().ends_with("<after>\n"));
+        assert_eq!(replayed(&folder), "inside");
+    }
+}
+
+#[test]
+fn a_kernel_has_stubs_too() {
+    const XLOADFLAGS: usize = 0x236;
+    // The parrot's header, up to the entry point for 64-bit kernels or the one for 32-bit ones.
+    for (bits, entry) in [(64, 0x600), (32, 0x400)] {
+        let record = |folder: &Folder, definition: &str| {
+            let linking = format!(
+                "-Wl,--oformat=binary,--build-id=none,-N,--section-start=.init={:#x}",
+                0x10_0000 - 0x400 + entry
+            );
+            let options =
+                format!("-o code -m{bits} -O -ffreestanding -nostdlib -static -fno-pie {definition} {linking}");
+            compile(folder, "gcc", "kernel.c", &options);
+            let (mut image, code) = (folder.read("parrot"), folder.read("code"));
+            image[entry..][..code.len()].copy_from_slice(&code);
+            image[XLOADFLAGS] = u8::from(bits == 64);
+            folder.write("kernel", image);
+            folder.run("record -o run.rr --kernel kernel -m 64 --asm-stub")
+        };
+        let folder = Folder::new();
+        record(&folder, "-DABORT").fails(1, "aborted: ring 0 gave up");
+        assert_no_record(&folder);
+        assert_eq!(record(&folder, "").success(), "<before><dropped><inside><after>");
         assert_eq!(replayed(&folder), "inside");
     }
 }
