@@ -19,7 +19,7 @@ mod observers;
 pub mod uop;
 pub mod vector;
 
-pub use crate::code::{BlockBuilder, CodeCache, Exit, Statistics, Tier};
+pub use crate::code::{BlockBuilder, CodeCache, Exit, Statistics, Tier, TracePlace};
 pub use crate::core::{Core, Engine, Registers};
 pub use crate::flags::{Condition, Flags};
 pub use crate::guest::{Access, Decoded, Guest, Mapping, Mode, Privilege, Trap};

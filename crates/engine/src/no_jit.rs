@@ -1,6 +1,6 @@
 //! Stands in for the JIT on hosts that have none. No value of these types can exist.
 
-use crate::code::{Block, BlockId, CodeCache, CodeTag};
+use crate::code::{Block, BlockId, CodeCache, CodeTag, TracePlace};
 use crate::core::Core;
 use crate::guest::{Guest, Mode};
 use crate::uop::{Reg, Uop};
@@ -46,11 +46,15 @@ impl Jit {
         match *self {}
     }
 
+    pub fn traces(&self) -> &[TracePlace] {
+        match *self {}
+    }
+
     pub fn is_full(&self) -> bool {
         match *self {}
     }
 
-    pub fn compile(&mut self, _: Mode, _: &[BlockId], _: &mut [Block], _: &[Uop]) -> u32 {
+    pub fn compile(&mut self, _: &Core, _: &[BlockId], _: &mut [Block], _: &[Uop]) -> u32 {
         match *self {}
     }
 

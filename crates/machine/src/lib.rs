@@ -43,7 +43,7 @@ pub use retake_devices::usb::TABLET_MAX;
 pub use retake_devices::vga::Picture;
 pub use retake_devices::{Output, Time};
 pub use retake_engine::Registers as LiveRegisters;
-pub use retake_engine::{AddressKind, Epoch, Event, EventKind, PAGE_SIZE, Sieve, Statistics, Tier, Watch};
+pub use retake_engine::{AddressKind, Epoch, Event, EventKind, PAGE_SIZE, Sieve, Statistics, Tier, TracePlace, Watch};
 pub use screen::Pointer;
 pub use state::{Page, SavedState, StateHash};
 pub use step::Step;

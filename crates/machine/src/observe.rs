@@ -3,7 +3,7 @@
 use retake_engine::{CodeCache, Owner};
 
 use crate::system::{AnySystem, with_system};
-use crate::{Event, EventKind, Machine, Sieve, Statistics, Tier, Watch};
+use crate::{Event, EventKind, Machine, Sieve, Statistics, Tier, TracePlace, Watch};
 
 impl Machine {
     /// Turns the JIT on or off.
@@ -23,6 +23,10 @@ impl Machine {
 
     pub fn statistics(&self) -> Statistics {
         with_system!(&self.system, |system| system.engine.code.statistics())
+    }
+
+    pub fn traces(&self) -> &[TracePlace] {
+        with_system!(&self.system, |system| system.engine.code.traces())
     }
 
     /// The processor that takes the next step, or that took the last one if the machine is idle.

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use retake_control::Protocol;
 use retake_host::ConsoleMode;
 use retake_host::disk::Writes;
@@ -92,12 +92,14 @@ fn settings(budgets: &Budgets) -> Result<Settings> {
         "interpreter" => Engine::Interpreter,
         other => return Err(Usage(format!("RETAKE_ENGINE is jit or interpreter, not {other:?}")).into()),
     };
+    let wants_perf_map = std::env::var_os("RETAKE_PERF_MAP").is_some_and(|value| value == "1");
     let usual = Settings::default();
     Ok(Settings {
         engine,
         index_budget: budgets.index_budget.unwrap_or(usual.index_budget),
         memory_budget: budgets.memory_budget.unwrap_or(usual.memory_budget),
         snapshot_file: places::snapshots(),
+        perf_map: wants_perf_map.then(retake_timeline::PerfMap::create).transpose().context("cannot make the perf map")?,
         ..usual
     })
 }

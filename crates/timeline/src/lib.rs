@@ -15,6 +15,7 @@ mod handle;
 mod index;
 mod live;
 mod pacer;
+mod perf_map;
 mod peripherals;
 mod recorder;
 mod replay;
@@ -28,6 +29,7 @@ mod travel;
 mod verify;
 mod watcher;
 
+pub use perf_map::PerfMap;
 pub use attachments::Attachments;
 pub use disks::{DriveInfo, medium_of};
 pub use error::{Divergence, Error};

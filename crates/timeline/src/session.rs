@@ -320,6 +320,9 @@ impl Session {
             outcome = self.end_record().and(outcome);
         }
         let outcome = outcome.and_then(|exit| Ok(self.machine.store_drives().map(|()| exit)?));
+        if let Some(Err(error)) = self.settings.perf_map.as_ref().map(|map| map.write(&self.machine)) {
+            self.emit(&Event::Warning(format!("cannot write the perf map: {error}")));
+        }
         self.emit(&Event::Ended);
         outcome
     }

@@ -8,7 +8,7 @@ use retake_machine::{Input, Machine};
 
 use crate::source::unix_time;
 
-use crate::Attachments;
+use crate::{Attachments, PerfMap};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Engine {
@@ -94,6 +94,8 @@ pub struct Settings {
     pub follow_backing: bool,
     /// Stored in each recording that the session makes of a live machine.
     pub attachments: Attachments,
+    /// Written when the session ends.
+    pub perf_map: Option<PerfMap>,
 }
 
 impl Default for Settings {
@@ -109,6 +111,7 @@ impl Default for Settings {
             disk_writes: Writes::Lasting,
             follow_backing: false,
             attachments: Attachments::default(),
+            perf_map: None,
         }
     }
 }

@@ -58,6 +58,15 @@ pub struct Statistics {
     pub calls: u64,
 }
 
+/// Where a trace lies in the host's memory, for profilers.
+#[derive(Clone, Copy, Debug)]
+pub struct TracePlace {
+    pub host_address: u64,
+    pub bytes: u32,
+    /// The guest's address at which it was first run.
+    pub pc: u64,
+}
+
 pub(crate) type BlockId = u32;
 
 /// The odd number by which the TLB and generated code know a code page.
@@ -130,6 +139,11 @@ impl<Call: Copy> CodeCache<Call> {
 
     pub fn statistics(&self) -> Statistics {
         self.statistics
+    }
+
+    /// The traces that have been compiled since the cache last started again.
+    pub fn traces(&self) -> &[TracePlace] {
+        self.jit.as_ref().map_or(&[], Jit::traces)
     }
 
     pub(crate) fn clear(&mut self, core: &mut Core) {

@@ -34,7 +34,7 @@ impl<Call: Copy> CodeCache<Call> {
         }
         let path = self.likely_path(head);
         let Some(jit) = &mut self.jit else { return self.tier = Tier::Interpreter };
-        self.statistics.code_bytes += u64::from(jit.compile(core.mode, &path, &mut self.blocks, &self.uops));
+        self.statistics.code_bytes += u64::from(jit.compile(core, &path, &mut self.blocks, &self.uops));
         self.statistics.traces_compiled += 1;
     }
 

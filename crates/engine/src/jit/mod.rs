@@ -27,7 +27,7 @@ pub(crate) use sharing::GROUP_SLOTS;
 use site::{Link, Site};
 use stubs::Stubs;
 
-use crate::code::{Block, BlockId, CodeTag};
+use crate::code::{Block, BlockId, CodeTag, TracePlace};
 use crate::core::Core;
 use crate::flags::Flags;
 use crate::guest::Mode;
@@ -75,6 +75,7 @@ pub(crate) struct Jit {
     sites: Vec<Site>,
     /// Lists of traces, as their first block and the next item.
     members: Vec<(BlockId, Option<u32>)>,
+    traces: Vec<TracePlace>,
 }
 
 impl Jit {
@@ -90,7 +91,8 @@ impl Jit {
         let mut asm = arena.assembler(0);
         let stubs = Stubs::emit(&mut asm, &pins);
         let first_trace = asm.at;
-        let mut jit = Jit { arena, pins, stubs, first_trace, hot: 0, cold: 0, sites: Vec::new(), members: Vec::new() };
+        let (sites, members, traces) = Default::default();
+        let mut jit = Jit { arena, pins, stubs, first_trace, hot: 0, cold: 0, sites, members, traces };
         jit.clear(core);
         Some(jit)
     }
@@ -108,6 +110,11 @@ impl Jit {
         (self.hot, self.cold) = (self.first_trace, HOT_BYTES);
         self.sites.clear();
         self.members.clear();
+        self.traces.clear();
+    }
+
+    pub fn traces(&self) -> &[TracePlace] {
+        &self.traces
     }
 
     pub fn is_full(&self) -> bool {
@@ -115,7 +122,7 @@ impl Jit {
     }
 
     /// Compiles a path of blocks, and returns how many bytes its main part takes.
-    pub fn compile(&mut self, mode: Mode, path: &[BlockId], blocks: &mut [Block], uops: &[Uop]) -> u32 {
+    pub fn compile(&mut self, core: &Core, path: &[BlockId], blocks: &mut [Block], uops: &[Uop]) -> u32 {
         let start = self.hot;
         let mut compiler = Compiler {
             asm: self.arena.assembler(start.next_multiple_of(TRACE_ALIGNMENT)),
@@ -123,7 +130,7 @@ impl Jit {
             pins: &self.pins,
             stubs: &self.stubs,
             sites: &mut self.sites,
-            mode,
+            mode: core.mode,
             position: Default::default(),
             recipe: Default::default(),
             host_flags: Flags::NONE,
@@ -140,6 +147,7 @@ impl Jit {
             let rest = blocks[id as usize].compiled.member_of.replace(self.members.len() as u32);
             self.members.push((path[0], rest));
         }
+        self.traces.push(TracePlace { host_address: self.arena.address(start), bytes: self.hot - start, pc: core.pc });
         if start / TRACE_ROOM != self.hot / TRACE_ROOM {
             self.arena.release_writable_view();
         }
