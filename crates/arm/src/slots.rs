@@ -43,7 +43,12 @@ pub(crate) const fn control(number: usize) -> Reg {
     slot(40 + number as u32)
 }
 
-pub(crate) const HOT: &[Reg] = &[x(0), x(1), x(2), SP, x(3), x(19), x(20), x(4), x(21), x(5)];
+#[rustfmt::skip]
+pub(crate) const HOT: &[Reg] = &[
+    x(0), x(1), x(2), SP, x(3), x(19), x(20), x(4), x(21), x(5),
+    x(6), x(7), x(8), x(9), x(10), x(11), x(12), x(13), x(14), x(15), x(16), x(17), x(18),
+    x(22), x(23), x(24), x(25), x(26), x(27), x(28), x(29), LINK,
+];
 
 pub(crate) const fn v(number: u32) -> VectorReg {
     VectorReg(number as u8 % 32)

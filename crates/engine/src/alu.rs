@@ -106,3 +106,14 @@ pub(crate) fn divide(signed: bool, size: Size, low: u64, high: u64, by: u64) -> 
         (quotient <= size.mask().into()).then(|| (quotient as u64, (dividend % by) as u64))
     }
 }
+
+/// The result of [`crate::uop::Op::DoubleShift`], and its flags.
+#[inline]
+pub(crate) fn double_shift(left: bool, size: Size, value: u64, fill: u64, count: u8) -> (u64, Flags) {
+    let (value, fill, count) = (value & size.mask(), fill & size.mask(), u32::from(count));
+    let rest = size.bits() - count;
+    let (result, last_out) =
+        if left { (value << count | fill >> rest, rest) } else { (value >> count | fill << rest, count - 1) };
+    let flags = Flags::of_result(result, size).with(Flags::CARRY, value >> last_out & 1 != 0);
+    (result, flags.with(Flags::OVERFLOW, size.is_negative(result ^ value)))
+}

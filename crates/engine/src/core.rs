@@ -87,11 +87,13 @@ impl IndexMut<VectorReg> for Registers {
 /// What generated code reaches from its one base pointer. All zeros is a valid value.
 #[repr(C)]
 pub(crate) struct Hot {
-    /// For generated code: the TLB's offsets that neighbouring accesses share.
-    pub group_offsets: [u64; GROUP_SLOTS],
+    /// For generated code: the host addresses that neighbouring accesses share.
+    pub group_pointers: [u64; GROUP_SLOTS],
     pub registers: Registers,
     /// Steps that may still be taken.
     pub budget: i64,
+    /// What [`Core::steps`] will be when the budget is spent.
+    pub budget_ends_at: u64,
     pub frame: Frame,
     pub tlb: [TlbTables; 2],
 }
@@ -139,8 +141,6 @@ pub struct Core {
     pub(crate) mode: Mode,
     pub(crate) leave: Leave,
     pub(crate) jumped: bool,
-    /// What [`Core::steps`] will be when the budget is spent.
-    budget_ends_at: u64,
     /// The virtual address of the current instruction.
     pub pc: u64,
 }
@@ -155,7 +155,6 @@ impl Core {
             mode: Mode { privilege: Privilege::Kernel, narrow: false, bits: 0 },
             leave: Leave::No,
             jumped: false,
-            budget_ends_at: 0,
             pc: 0,
         };
         core.hot.tlb.iter_mut().for_each(|tables| tables.clear_slot(0));
@@ -189,7 +188,7 @@ impl Core {
     /// A count of the steps taken here. It is no part of a machine's state, so only differences mean anything.
     #[inline]
     pub fn steps(&self) -> u64 {
-        self.budget_ends_at.wrapping_sub(self.hot.budget as u64)
+        self.hot.budget_ends_at.wrapping_sub(self.hot.budget as u64)
     }
 
     /// Steps that may still be taken, the current one included.
@@ -201,7 +200,7 @@ impl Core {
     #[inline]
     pub fn set_budget(&mut self, steps: u64) {
         let steps = steps.min(i64::MAX as u64);
-        self.budget_ends_at = self.steps().wrapping_add(steps);
+        self.hot.budget_ends_at = self.steps().wrapping_add(steps);
         self.hot.budget = steps as i64;
     }
 

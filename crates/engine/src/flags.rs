@@ -22,6 +22,16 @@ impl Flags {
     pub const ALL: Flags = Flags(0xd501);
 
     #[inline]
+    pub const fn bits(self) -> u16 {
+        self.0
+    }
+
+    #[inline]
+    pub const fn from_bits(bits: u16) -> Flags {
+        Flags(bits & Flags::ALL.0)
+    }
+
+    #[inline]
     pub const fn contains(self, other: Flags) -> bool {
         self.0 & other.0 == other.0
     }
@@ -145,10 +155,12 @@ pub(crate) enum Source {
     ShiftLeft,
     ShiftRight,
     ShiftRightSigned,
+    /// `b` became `a`, which overflowed if the sign changed.
+    Change,
 }
 
 impl Source {
-    pub const ALL: [Source; 10] = [
+    pub const ALL: [Source; 11] = [
         Source::Bits,
         Source::Compare,
         Source::Logic,
@@ -159,6 +171,7 @@ impl Source {
         Source::ShiftLeft,
         Source::ShiftRight,
         Source::ShiftRightSigned,
+        Source::Change,
     ];
 
     pub const fn code(self, size: Size) -> u8 {
@@ -268,12 +281,13 @@ impl LazyFlags {
             Flags::of_result(result, size).with(Flags::CARRY, carry).with(Flags::OVERFLOW, overflow)
         };
         match Source::ALL[usize::from(self.source >> 2)] {
-            Source::Bits => Flags(a as u16 & Flags::ALL.0),
+            Source::Bits => Flags::from_bits(a as u16),
             Source::Compare => Flags::of_difference(a, b, a.wrapping_sub(b), size),
             Source::Logic => Flags::of_result(a, size),
             Source::Test => Flags::of_result(a & b, size),
             Source::Sum => Flags::of_sum(a.wrapping_sub(b), b, a, size),
             Source::Difference => Flags::of_difference(a.wrapping_add(b), b, a, size),
+            Source::Change => Flags::of_result(a, size).with(Flags::OVERFLOW, size.is_negative(a ^ b)),
             Source::Product => Flags::NONE.with(Flags::CARRY | Flags::OVERFLOW, a & 1 != 0),
             Source::ShiftLeft => {
                 let carry = size.is_negative(a << (count - 1));

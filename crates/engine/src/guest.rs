@@ -70,13 +70,18 @@ pub enum Decoded {
     Truncated,
 }
 
+/// A part of an instruction, in Rust: from an op's argument and a value to a value. It costs far less than a call,
+/// since generated code keeps its state where it is. So it cannot fault, jump or stop, and must not touch the flags,
+/// the hot registers, the floating-point status, the pc, the step count or guest memory.
+pub type Function<G> = extern "C" fn(&mut G, u32, u64) -> u64;
+
 /// One running processor.
 pub trait Guest {
     /// An instruction that is implemented in Rust.
     type Call: Copy;
     type Fault;
 
-    /// The registers that deserve a host register, most used first.
+    /// The registers that may live in a host register, most used first.
     const HOT_REGISTERS: &'static [Reg];
     const MAX_INSTRUCTION_BYTES: usize;
 
@@ -107,6 +112,11 @@ pub trait Guest {
 
     /// Runs an instruction. [`Core::pc`] is its address, and its step is not counted yet.
     fn call(&mut self, call: &Self::Call) -> Result<(), Self::Fault>;
+
+    /// What [`crate::uop::Op::Function`] runs.
+    fn function(number: u16) -> Function<Self> {
+        unreachable!("no op names function {number}")
+    }
 
     fn trap(&mut self, trap: Trap) -> Self::Fault;
 }

@@ -39,7 +39,7 @@ fn extend(value: u64, from: Size, signed: bool) -> u64 {
 pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]) -> Result<bool, G::Fault> {
     // A change of mode ends the block.
     let (mode, mut update_address) = (guest.core().mode, 0);
-    for uop in uops {
+    for (number, uop) in uops.iter().enumerate() {
         let registers = guest.core().registers_mut();
         let mut target = None;
         match uop.op {
@@ -77,6 +77,14 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
                 let result = alu::unary(op, size, registers[dst], &mut registers.flags);
                 registers.write(dst, size, result);
             }
+            Op::DoubleShift { left, size, dst, fill, count } => {
+                let (result, flags) = alu::double_shift(left, size, registers[dst], registers[fill], count);
+                registers.write(dst, size, result);
+                registers.set_flags(flags);
+            }
+            Op::ReadFlags { dst } => registers[dst] = registers.flags().bits().into(),
+            Op::WriteFlags { src } => registers.set_flags(Flags::from_bits(registers[src] as u16)),
+            Op::ReadSteps { dst } => guest.core().registers_mut()[dst] = guest.core().steps(),
             Op::Compare { size, a, b } => registers.flags.set(Source::Compare, size, registers[a], registers.value(b)),
             Op::Test { size, a, b } => registers.flags.set(Source::Logic, size, registers[a] & registers.value(b), 0),
             Op::TestBit { size, a, bit } => {
@@ -138,6 +146,17 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
             }
             Op::Vector(op) => op.execute(registers).map_err(|trap| guest.trap(trap))?,
             Op::Call { index } => target = call(guest, &calls[index as usize])?,
+            Op::CallIfSet { test, .. } if registers[test] == 0 => {}
+            Op::CallIfSet { index, .. } => {
+                let length = uops[number..].iter().map(|uop| uop.ends).find(|&ends| ends != 0).unwrap_or_default();
+                let target = call(guest, &calls[index as usize])?;
+                guest.core().finish_instruction(target, length);
+                return Ok(false);
+            }
+            Op::Function { number, argument } => {
+                let value = registers[Reg::TEMP];
+                guest.core().registers_mut()[Reg::TEMP] = G::function(number)(guest, argument, value);
+            }
             Op::Jump { offset, .. } => target = Some(registers[Reg::PAGE].wrapping_add(offset as u64)),
             Op::Branch { condition, offset } => {
                 target = registers.flags.holds(condition).then(|| registers[Reg::PAGE].wrapping_add(offset as u64));

@@ -22,7 +22,7 @@ pub mod vector;
 pub use crate::code::{BlockBuilder, CodeCache, Exit, Statistics, Tier, TracePlace};
 pub use crate::core::{Core, Engine, Registers};
 pub use crate::flags::{Condition, Flags};
-pub use crate::guest::{Access, Decoded, Guest, Mapping, Mode, Privilege, Trap};
+pub use crate::guest::{Access, Decoded, Function, Guest, Mapping, Mode, Privilege, Trap};
 pub use crate::mapped::OutOfMemory;
 pub use crate::memory::{Epoch, GuestMemory, PAGE_SIZE, Region, TableSpan};
 pub use crate::observers::{AddressKind, Event, EventKind, Owner, Sieve, Watch};

@@ -30,7 +30,7 @@ impl Jit {
         false
     }
 
-    pub fn new(_: &mut Core, _: &[Reg]) -> Option<Self> {
+    pub fn new(_: &mut Core, _: &[Reg], _: fn(u16) -> usize) -> Option<Self> {
         None
     }
 

@@ -113,6 +113,9 @@ impl Observers {
     /// Whether reads of a page, and whether writes to it, have to be looked at.
     #[inline]
     pub fn watched(&self, virtual_page: u64, physical_page: u64) -> (bool, bool) {
+        if self.watches.iter().all(Vec::is_empty) {
+            return (false, false);
+        }
         let watches = self.watches.iter().flatten();
         watches
             .filter(|watch| watch.overlaps(Some(virtual_page), physical_page, PAGE_SIZE as u64).is_some())

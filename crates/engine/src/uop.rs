@@ -191,6 +191,9 @@ pub enum Op {
     StoreBack { src: Reg, size: Size },
     Alu { op: AluOp, size: Size, dst: Reg, a: Reg, b: Operand, set_flags: bool },
     Unary { op: UnaryOp, size: Size, dst: Reg },
+    /// Shifts four or eight bytes by `count`, which is neither zero nor the whole width, taking the new bits from
+    /// `fill`. Sets the flags as a shift does, but overflow if the sign changed.
+    DoubleShift { left: bool, size: Size, dst: Reg, fill: Reg, count: u8 },
     /// Sets the flags of `a - b`.
     Compare { size: Size, a: Reg, b: Operand },
     /// Sets the flags of `a & b`.
@@ -209,6 +212,12 @@ pub enum Op {
     CountLeadingZeros { size: Size, dst: Reg, src: Reg },
     /// Replaces the flags if the low byte of `test` is zero. Clears parity and half-carry either way.
     ReplaceFlagsIfZero { test: Reg, flags: Flags },
+    /// Gives [`Flags::bits`].
+    ReadFlags { dst: Reg },
+    /// Takes the flags from such bits. All others must be clear.
+    WriteFlags { src: Reg },
+    /// Gives [`crate::Core::steps`].
+    ReadSteps { dst: Reg },
     /// Writes one byte: 1 or 0.
     SetIf { condition: Condition, dst: Reg },
     /// Writes `src`, or else `dst`'s own value, to `dst`.
@@ -221,6 +230,10 @@ pub enum Op {
     Vector(VectorOp),
     /// Runs an instruction that the front end implements in Rust. It is the last op of its instruction.
     Call { index: u32 },
+    /// Such a call, in place of the rest of the instruction, if `test` is not zero. That should be rare.
+    CallIfSet { test: Reg, index: u32 },
+    /// Passes [`Reg::TEMP`] through the front end's [`crate::Function`] of this number.
+    Function { number: u16, argument: u32 },
     /// Continues at this offset from [`Reg::PAGE`]. Like all jumps, it is the last op of its block.
     Jump { offset: i32, kind: JumpKind },
     Branch { condition: Condition, offset: i32 },

@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Shutdown, Step, Time};
 
+/// What PAUSE or WFE takes on top of its step.
+pub const PAUSE_COST: Time = Time::from_nanos(100);
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Clock {
     pub position: Step,
@@ -28,7 +31,13 @@ impl Clock {
     /// How many steps it takes to reach `deadline`; at least one, since timers fire at the end of a step.
     #[inline]
     pub fn steps_until(&self, deadline: Time) -> u64 {
-        (deadline - self.time).0.div_ceil(self.step_cost.0).max(1)
+        self.steps_in(deadline - self.time).max(1)
+    }
+
+    /// How many steps it takes for `span` to pass.
+    #[inline]
+    pub fn steps_in(&self, span: Time) -> u64 {
+        span.0.div_ceil(self.step_cost.0)
     }
 
     #[inline]

@@ -99,7 +99,10 @@ fn settings(budgets: &Budgets) -> Result<Settings> {
         index_budget: budgets.index_budget.unwrap_or(usual.index_budget),
         memory_budget: budgets.memory_budget.unwrap_or(usual.memory_budget),
         snapshot_file: places::snapshots(),
-        perf_map: wants_perf_map.then(retake_timeline::PerfMap::create).transpose().context("cannot make the perf map")?,
+        perf_map: wants_perf_map
+            .then(retake_timeline::PerfMap::create)
+            .transpose()
+            .context("cannot make the perf map")?,
         ..usual
     })
 }

@@ -9,13 +9,13 @@ use crate::round::{Unrounded, shift_right_sticky};
 use crate::{Env, Flags, Float, Rounding};
 
 /// Returns `a + b`, or `a - b` if `subtract`.
-#[inline]
+#[inline(always)]
 pub(crate) fn add<F: Float>(a: F, b: F, subtract: bool, env: &mut Env) -> F {
     if is_normal(a) && is_normal(b) {
         let b = unpack_normal(b);
         return add_finite(unpack_normal(a), Parts { negative: b.negative != subtract, ..b }, env);
     }
-    add_special(a, b, subtract, env)
+    env.aside(|env| add_special(a, b, subtract, env))
 }
 
 #[inline(never)]
@@ -52,12 +52,12 @@ fn add_finite<F: Float>(a: Parts, b: Parts, env: &mut Env) -> F {
     Unrounded::normalised(large.negative, large.exponent + 1, sum).round_controlled(env)
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn mul<F: Float>(a: F, b: F, env: &mut Env) -> F {
     if is_normal(a) && is_normal(b) {
         return mul_finite(unpack_normal(a), unpack_normal(b), env);
     }
-    mul_special(a, b, env)
+    env.aside(|env| mul_special(a, b, env))
 }
 
 #[inline(never)]
@@ -86,12 +86,12 @@ fn mul_finite<F: Float>(a: Parts, b: Parts, env: &mut Env) -> F {
     Unrounded { negative: a.negative != b.negative, exponent, significand }.round_controlled(env)
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn div<F: Float>(a: F, b: F, env: &mut Env) -> F {
     if is_normal(a) && is_normal(b) {
         return div_finite(unpack_normal(a), unpack_normal(b), env);
     }
-    div_special(a, b, env)
+    env.aside(|env| div_special(a, b, env))
 }
 
 #[inline(never)]
@@ -153,12 +153,12 @@ pub(crate) fn sqrt<F: Float>(x: F, env: &mut Env) -> F {
 }
 
 /// A quiet NaN is invalid only in a `signalling` comparison.
-#[inline]
+#[inline(always)]
 pub(crate) fn compare<F: Float>(a: F, b: F, signalling: bool, env: &mut Env) -> Option<Ordering> {
     if is_normal(a) && is_normal(b) {
         return Some(order(unpack_normal(a), unpack_normal(b)));
     }
-    compare_special(a, b, signalling, env)
+    env.aside(|env| compare_special(a, b, signalling, env))
 }
 
 #[inline(never)]

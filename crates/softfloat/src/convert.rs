@@ -1,12 +1,20 @@
 //! Conversions between the formats and to and from integers.
 
-use crate::format::{Operand, Parts};
+use crate::format::{Operand, Parts, is_normal, unpack_normal};
 use crate::nan::propagate;
 use crate::round::{Unrounded, shift_right_sticky};
 use crate::{Class, Env, Flags, Float, Rounding};
 
-#[inline]
+#[inline(always)]
 pub(crate) fn between_formats<From: Float, To: Float>(x: From, env: &mut Env) -> To {
+    if is_normal(x) {
+        return Unrounded::from(unpack_normal(x)).round(env);
+    }
+    env.aside(|env| special_between_formats(x, env))
+}
+
+#[inline(never)]
+fn special_between_formats<From: Float, To: Float>(x: From, env: &mut Env) -> To {
     let x = Operand::new(x, env);
     // The x87's stores do not report denormal operands.
     if !From::IS_EXTENDED {

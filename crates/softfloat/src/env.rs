@@ -141,3 +141,14 @@ pub struct Env {
     /// Whether the latest rounding made a magnitude larger: the x87's C1.
     pub rounded_up: bool,
 }
+
+impl Env {
+    /// Runs a rare path on a copy, so that the common one can keep the environment in registers.
+    #[inline(always)]
+    pub fn aside<T>(&mut self, rare: impl FnOnce(&mut Env) -> T) -> T {
+        let mut copy = *self;
+        let result = rare(&mut copy);
+        (self.flags, self.rounded_up) = (copy.flags, copy.rounded_up);
+        result
+    }
+}

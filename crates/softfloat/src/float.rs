@@ -47,22 +47,22 @@ pub trait Float: Format {
         if env.denormals_are_zero && self.class() == Class::Denormal { Self::zero(self.is_negative()) } else { self }
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(self, other: Self, env: &mut Env) -> Self {
         arithmetic::add(self, other, false, env)
     }
 
-    #[inline]
+    #[inline(always)]
     fn sub(self, other: Self, env: &mut Env) -> Self {
         arithmetic::add(self, other, true, env)
     }
 
-    #[inline]
+    #[inline(always)]
     fn mul(self, other: Self, env: &mut Env) -> Self {
         arithmetic::mul(self, other, env)
     }
 
-    #[inline]
+    #[inline(always)]
     fn div(self, other: Self, env: &mut Env) -> Self {
         arithmetic::div(self, other, env)
     }
@@ -85,7 +85,7 @@ pub trait Float: Format {
     }
 
     /// Converts to another format.
-    #[inline]
+    #[inline(always)]
     fn convert<To: Float>(self, env: &mut Env) -> To {
         convert::between_formats(self, env)
     }

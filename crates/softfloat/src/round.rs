@@ -37,7 +37,7 @@ impl Unrounded {
         let rounded = Rounded::new(self, precision, env.rounding);
         let exponent = self.exponent + F::BIAS + i32::from(rounded.carried);
         if !(2..F::MAX_EXPONENT).contains(&exponent) {
-            return self.round_at_range_limit(precision, env);
+            return env.aside(|env| self.round_at_range_limit(precision, env));
         }
         rounded.report(env);
         F::from_fields(self.negative, exponent, rounded.significand)

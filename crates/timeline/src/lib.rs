@@ -29,11 +29,11 @@ mod travel;
 mod verify;
 mod watcher;
 
-pub use perf_map::PerfMap;
 pub use attachments::Attachments;
 pub use disks::{DriveInfo, medium_of};
 pub use error::{Divergence, Error};
 pub use handle::{Ended, Event, Handle, Pause};
+pub use perf_map::PerfMap;
 pub use session::{Arrival, Exit, Mode, Session, TrapFilter};
 pub use settings::{ClockStart, Engine, Pacing, Settings};
 pub use snapshots::Snapshot;

@@ -18,6 +18,11 @@ pub trait Bus {
     /// Takes the waiting interrupt, and returns its vector.
     fn acknowledge_interrupt(&mut self) -> u8;
 
+    /// The step is a PAUSE. The board may account for it at once, and say how many more steps the run can take.
+    fn pause(&mut self, _elapsed: u64) -> Option<u64> {
+        None
+    }
+
     /// The time-stamp counter, before the processor's own offset is added.
     fn timestamp(&mut self, elapsed: u64) -> u64;
     /// The next value of the machine's seeded generator.

@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use iced_x86::Instruction;
 use retake_engine::uop::{Reg, VectorReg};
-use retake_engine::{Access, BlockBuilder, Core, Decoded, Flags, Guest, Mapping, Mode, Privilege, Trap};
+use retake_engine::{Access, BlockBuilder, Core, Decoded, Flags, Function, Guest, Mapping, Mode, Privilege, Trap};
 
 use crate::bus::Bus;
 use crate::fault::{Fault, Result};
@@ -12,7 +12,7 @@ use crate::mode::{CodeMode, bounds};
 use crate::run::Progress;
 use crate::state::{Registers, Segment, SegmentName, System, X87, cr4, rflags};
 use crate::system::paging::Translations;
-use crate::{lower, slots};
+use crate::{functions, lower, slots, x87};
 
 /// An instruction in Rust. It changes no register before the last thing that can fault. Unless it calls
 /// [`Exec::jump`], the next instruction follows. The `Instruction`'s own address is only its offset in the page.
@@ -47,8 +47,8 @@ pub(crate) struct Exec<'a> {
     pub system: &'a mut System,
     pub x87: &'a mut X87,
     pub bus: &'a mut dyn Bus,
-    /// RFLAGS without the arithmetic flags, which the engine keeps. Within an instruction, RF may be stale.
-    pub control_flags: u32,
+    /// What a store from the x87 will leave in the unit, once memory has taken it.
+    pub x87_after_store: x87::Stack,
     pub translations: &'a mut Translations,
     pub progress: Progress,
     first_step: u64,
@@ -66,7 +66,8 @@ impl<'a> Exec<'a> {
     ) -> Self {
         let first_step = core.steps();
         let progress = Progress::default();
-        let mut exec = Exec { core, system, x87, bus, control_flags: 0, translations, progress, first_step };
+        let mut exec =
+            Exec { core, system, x87, bus, x87_after_store: Default::default(), translations, progress, first_step };
         for number in 0..16 {
             exec[slots::general(number)] = registers.general[number];
             exec[slots::xmm(number)] = registers.xmm[number];
@@ -91,7 +92,12 @@ impl<'a> Exec<'a> {
     /// The steps that this run has completed.
     #[inline]
     pub fn elapsed(&self) -> u64 {
-        self.core.steps().wrapping_sub(self.first_step)
+        self.elapsed_at(self.core.steps())
+    }
+
+    #[inline]
+    pub fn elapsed_at(&self, engine_steps: u64) -> u64 {
+        engine_steps.wrapping_sub(self.first_step)
     }
 
     #[inline]
@@ -99,10 +105,10 @@ impl<'a> Exec<'a> {
         CodeMode(self.core.mode())
     }
 
-    /// Must follow a change of CPL, CR0, CR4 or EFER that no other setter here covers.
+    /// Must follow a change of CPL, CR0, CR4, EFER or the x87's masks that no other setter here covers.
     #[inline]
     pub fn refresh_mode(&mut self) {
-        self.core.set_mode(CodeMode::of(self.system, self.control_flags).0);
+        self.core.set_mode(CodeMode::of(self.system, self.x87, self.control_flags()).0);
     }
 
     /// Must follow a change of CR0.PE or EFLAGS.VM, or a direct write to `system.segments`.
@@ -121,7 +127,7 @@ impl<'a> Exec<'a> {
         let (segment, slots) = (*self.system.segment(name), slots::segment(name));
         self[slots.base] = segment.base;
         (self[slots.low], self[slots.read_end], self[slots.write_end]) =
-            bounds(&segment, self.system, self.control_flags);
+            bounds(&segment, self.system, self.control_flags());
         if name == SegmentName::Cs {
             self[slots::CODE_END] = u64::from(segment.limit) + 1;
         }
@@ -167,19 +173,32 @@ impl<'a> Exec<'a> {
         self.core.registers_mut().set_flags(flags);
     }
 
+    /// RFLAGS without the arithmetic flags, which the engine keeps. Within an instruction, RF may be stale.
+    #[inline]
+    pub fn control_flags(&self) -> u32 {
+        self[slots::CONTROL_FLAGS] as u32
+    }
+
+    /// Not for DF, nor for a flag that the mode depends on unless it is refreshed.
+    #[inline]
+    pub fn clear_control_flags(&mut self, flags: u32) {
+        self[slots::CONTROL_FLAGS] &= !u64::from(flags);
+    }
+
     #[inline]
     pub fn rflags(&self) -> u32 {
         let flags = self.flags();
         let bits = ARITHMETIC_FLAGS.iter().map(|&(bit, flag)| if flags.contains(flag) { bit } else { 0 });
-        bits.fold(self.control_flags, |all, bit| all | bit)
+        bits.fold(self.control_flags(), |all, bit| all | bit)
     }
 
     /// Writes all of RFLAGS, unchecked.
     #[inline]
     pub fn set_rflags(&mut self, value: u32) {
         self.set_flags(ARITHMETIC_FLAGS.iter().fold(Flags::NONE, |all, &(bit, flag)| all.with(flag, value & bit != 0)));
-        let changed = self.control_flags ^ value;
-        self.control_flags = value & !rflags::ARITHMETIC | rflags::ALWAYS_SET;
+        let changed = self.control_flags() ^ value;
+        self[slots::CONTROL_FLAGS] = (value & !rflags::ARITHMETIC | rflags::ALWAYS_SET).into();
+        self[slots::DIRECTION] = if value & rflags::DF != 0 { u64::MAX } else { 1 };
         if changed & (rflags::VM | rflags::AC) != 0 {
             self.refresh_segments();
         }
@@ -264,6 +283,10 @@ impl Guest for Exec<'_> {
     #[inline]
     fn call(&mut self, call: &Call) -> Result {
         (call.routine)(self, &call.instruction)
+    }
+
+    fn function(number: u16) -> Function<Self> {
+        functions::numbered(number)
     }
 
     fn trap(&mut self, trap: Trap) -> Fault {

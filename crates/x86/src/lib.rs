@@ -7,6 +7,7 @@ mod bus;
 mod cpu;
 mod exec;
 mod fault;
+mod functions;
 mod integer;
 mod lower;
 mod mode;

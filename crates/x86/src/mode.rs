@@ -3,7 +3,7 @@
 use retake_engine::uop::Size;
 use retake_engine::{Mode, Privilege};
 
-use crate::state::{Segment, SegmentName, System, attributes, cr0, cr4, rflags};
+use crate::state::{Segment, SegmentName, System, X87, attributes, cr0, cr4, rflags};
 
 const CODE_32: u16 = 1 << 0;
 const STACK_32: u16 = 1 << 1;
@@ -11,6 +11,8 @@ const FLAT_CODE: u16 = 1 << 2;
 const FLAT_DATA: u16 = 1 << 3;
 const SSE_USABLE: u16 = 1 << 4;
 const CHECK_ALIGNMENT: u16 = 1 << 5;
+const RING_0: u16 = 1 << 6;
+const X87_QUIET: u16 = 1 << 7;
 
 #[derive(Clone, Copy)]
 pub(crate) struct CodeMode(pub Mode);
@@ -36,11 +38,13 @@ pub(crate) fn bounds(segment: &Segment, system: &System, flags: u32) -> (u64, u6
 
 impl CodeMode {
     #[inline]
-    pub fn of(system: &System, flags: u32) -> CodeMode {
+    pub fn of(system: &System, x87: &X87, flags: u32) -> CodeMode {
         let bit = |bit: u16, set: bool| if set { bit } else { 0 };
         let narrow = !system.is_64_bit();
         let mut bits = bit(SSE_USABLE, system.cr0 & (cr0::EM | cr0::TS) == 0 && system.cr4 & cr4::OSFXSR != 0)
-            | bit(CHECK_ALIGNMENT, system.cpl == 3 && system.cr0 & cr0::AM != 0 && flags & rflags::AC != 0);
+            | bit(CHECK_ALIGNMENT, system.cpl == 3 && system.cr0 & cr0::AM != 0 && flags & rflags::AC != 0)
+            | bit(RING_0, system.cpl == 0)
+            | bit(X87_QUIET, system.cr0 & (cr0::EM | cr0::TS) == 0 && x87.masks_all());
         if narrow {
             let code = system.segment(SegmentName::Cs);
             let is_flat = |name| {
@@ -107,6 +111,15 @@ impl CodeMode {
     /// SSE instructions raise neither #UD nor #NM.
     pub fn sse_usable(self) -> bool {
         self.0.bits & SSE_USABLE != 0
+    }
+
+    /// x87 instructions raise neither #NM nor #MF, and always deliver a result.
+    pub fn x87_is_quiet(self) -> bool {
+        self.0.bits & X87_QUIET != 0
+    }
+
+    pub fn is_ring_0(self) -> bool {
+        self.0.bits & RING_0 != 0
     }
 
     #[inline]

@@ -9,6 +9,7 @@ use retake_engine::{CodeCache, OutOfMemory, Owner, Tier};
 
 use crate::bus::Bus;
 use crate::exec::{Call, Exec};
+use crate::slots;
 use crate::state::{Activity, Cpu, Shadow, dr6, rflags};
 use crate::system::paging::Translations;
 
@@ -46,7 +47,7 @@ pub enum Stop {
     Yield,
     /// The processor is halted or waits for a start-up IPI, and nothing is pending that would wake it.
     Halted,
-    /// The last step was a PAUSE.
+    /// The last step was a PAUSE that the board has not accounted for.
     Pause,
     /// The last step was a triple fault.
     Shutdown,
@@ -59,9 +60,10 @@ pub enum Stop {
 pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, skip_breakpoint: bool) -> (u64, Stop) {
     let Engine { shared, translations } = engine;
     let mut exec = Exec::enter(&mut shared.core, translations, &cpu.registers, &mut cpu.system, &mut cpu.x87, bus);
+    exec.progress.budget = budget;
     exec.arm_debug_registers();
     let stop = loop {
-        if let Some(stop) = exec.advance(&mut shared.code, budget, skip_breakpoint) {
+        if let Some(stop) = exec.advance(&mut shared.code, skip_breakpoint) {
             break stop;
         }
     };
@@ -77,8 +79,8 @@ pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, s
 #[derive(Default)]
 pub(crate) struct Progress {
     stop: Option<Stop>,
-    /// [`Bus::interrupt_pending`], which changes only in a step that ends the run.
-    interrupt_waiting: bool,
+    /// The most steps that the run may take.
+    budget: u64,
     shadow_at: u64,
     resume_flag_at: u64,
     rep_at: u64,
@@ -86,8 +88,9 @@ pub(crate) struct Progress {
 
 impl Exec<'_> {
     /// Takes the steps up to the next one that needs a look at interrupts, debug traps or breakpoints.
-    fn advance(&mut self, code: &mut CodeCache<Call>, budget: u64, skip_breakpoint: bool) -> Option<Stop> {
-        self.progress.interrupt_waiting = self.bus.interrupt_pending();
+    fn advance(&mut self, code: &mut CodeCache<Call>, skip_breakpoint: bool) -> Option<Stop> {
+        // It changes only in a step that ends the run.
+        self[slots::INTERRUPT_WAITING] = self.bus.interrupt_pending().into();
         let wanted = self.wants_interrupt();
         let interrupts = wanted && self.system.shadow == Shadow::None;
         match self.system.activity {
@@ -95,7 +98,7 @@ impl Exec<'_> {
             Activity::Halted if interrupts => {}
             _ => return Some(Stop::Halted),
         }
-        let left = budget.saturating_sub(self.elapsed());
+        let left = self.progress.budget.saturating_sub(self.elapsed());
         if left == 0 {
             return Some(Stop::Yield);
         }
@@ -115,18 +118,24 @@ impl Exec<'_> {
     }
 
     fn execute(&mut self, code: &mut CodeCache<Call>, interrupt_follows: bool) {
-        if self.control_flags & rflags::TF != 0 {
+        if self.control_flags() & rflags::TF != 0 {
             self.system.debug.pending |= dr6::BS;
         }
         if interrupt_follows || self.system.debug.pending != 0 {
             self.core.set_budget(1);
         }
+        self[slots::STI_FLAGS] = rflags::IF.into();
         let result = code.run(self);
+        if self[slots::STI_FLAGS] & u64::from(rflags::IF) == 0
+            && self[slots::STI_STEP].wrapping_add(1) == self.core.steps()
+        {
+            (self.system.shadow, self.progress.shadow_at) = (Shadow::Sti, self.elapsed());
+        }
         if self.elapsed() != self.progress.shadow_at {
             self.system.shadow = Shadow::None;
         }
         if self.elapsed() != self.progress.resume_flag_at {
-            self.control_flags &= !rflags::RF;
+            self.clear_control_flags(rflags::RF);
         }
         self.system.rep_in_progress &= self.elapsed() == self.progress.rep_at;
         if let Err(fault) = result {
@@ -155,7 +164,7 @@ impl Exec<'_> {
 
     #[inline]
     fn wants_interrupt(&self) -> bool {
-        self.progress.interrupt_waiting && self.control_flags & rflags::IF != 0
+        self[slots::INTERRUPT_WAITING] != 0 && self.control_flags() & rflags::IF != 0
             || self.system.nmi_pending && !self.system.nmi_blocked
     }
 
@@ -167,7 +176,7 @@ impl Exec<'_> {
     /// Must follow whatever may set IF or TF, or unblock NMIs.
     #[inline]
     pub fn heed_flags(&mut self) {
-        if self.wants_interrupt() || self.control_flags & rflags::TF != 0 {
+        if self.wants_interrupt() || self.control_flags() & rflags::TF != 0 {
             self.core.stop();
         }
     }
@@ -189,6 +198,13 @@ impl Exec<'_> {
     pub fn continue_rep(&mut self) {
         (self.system.rep_in_progress, self.progress.rep_at) = (true, self.elapsed() + 1);
         self.jump(self.ip());
+    }
+
+    /// Lets at most `steps` follow the current one.
+    pub fn shorten_run(&mut self, steps: u64) {
+        let with_current = steps.saturating_add(1);
+        self.progress.budget = self.progress.budget.min(self.elapsed().saturating_add(with_current));
+        self.core.set_budget(self.core.budget().min(with_current));
     }
 
     /// Makes [`run`] return after this step.

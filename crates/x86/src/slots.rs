@@ -19,7 +19,11 @@ pub(crate) const RBP: Reg = general(5);
 pub(crate) const RSI: Reg = general(6);
 pub(crate) const RDI: Reg = general(7);
 
-pub(crate) const HOT: &[Reg] = &[RAX, RDX, RCX, RSP, RDI, RSI, RBX, RBP, general(8), general(12)];
+#[rustfmt::skip]
+pub(crate) const HOT: &[Reg] = &[
+    RAX, RDX, RCX, RSP, RDI, RSI, RBX, RBP, general(8), general(12),
+    general(13), general(14), general(15), general(9), general(10), general(11),
+];
 
 /// Temporaries besides [`Reg::TEMP`].
 pub(crate) const TEMP2: Reg = general(16);
@@ -48,6 +52,16 @@ pub(crate) const fn segment(name: SegmentName) -> SegmentSlots {
 
 /// CS's limit plus one.
 pub(crate) const CODE_END: Reg = general(44);
+
+/// See `Exec::control_flags`.
+pub(crate) const CONTROL_FLAGS: Reg = general(45);
+/// 1, or -1 if DF is set.
+pub(crate) const DIRECTION: Reg = general(46);
+/// Not zero if the board has an interrupt for this processor.
+pub(crate) const INTERRUPT_WAITING: Reg = general(47);
+/// The engine's step count and the control flags, as the last lowered STI found them.
+pub(crate) const STI_STEP: Reg = general(48);
+pub(crate) const STI_FLAGS: Reg = general(49);
 
 pub(crate) const fn xmm(number: usize) -> VectorReg {
     VectorReg(number as u8)

@@ -38,6 +38,7 @@ fn engine(call: &mut Call) -> Result<String> {
         ("blocks dropped", counts.blocks_invalidated),
         ("blocks interpreted", counts.blocks_interpreted),
         ("traces compiled", counts.traces_compiled),
+        ("detours compiled", counts.detours_compiled),
         ("bytes of traces", counts.code_bytes),
         ("cache resets", counts.cache_resets),
         ("entries to traces", counts.entries),

@@ -3,7 +3,7 @@
 use super::{Block, BlockId, CodeCache, CodePage, CodeTag};
 use crate::guest::{Access, Decoded, Guest, Trap};
 use crate::memory::{Located, PAGE_SIZE, fill_for, page_of};
-use crate::uop::{Op, Uop};
+use crate::uop::{Op, Reg, Uop};
 
 const MAX_BLOCK_STEPS: u8 = 32;
 const LONGEST_INSTRUCTION: usize = 16;
@@ -16,7 +16,7 @@ pub struct BlockBuilder<'a, Call> {
 }
 
 impl<Call> BlockBuilder<'_, Call> {
-    /// The instruction's offset from [`crate::uop::Reg::PAGE`].
+    /// The instruction's offset from [`Reg::PAGE`].
     pub fn offset(&self) -> u16 {
         self.offset
     }
@@ -29,6 +29,12 @@ impl<Call> BlockBuilder<'_, Call> {
     /// Has [`Guest::call`] run the instruction.
     pub fn call(&mut self, call: Call) {
         self.push(Op::Call { index: self.calls.len() as u32 });
+        self.calls.push(call);
+    }
+
+    /// Has it run the instruction, in place of the ops that follow, if `test` is not zero.
+    pub fn call_if_set(&mut self, test: Reg, call: Call) {
+        self.push(Op::CallIfSet { test, index: self.calls.len() as u32 });
         self.calls.push(call);
     }
 }

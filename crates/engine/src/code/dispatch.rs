@@ -98,7 +98,7 @@ impl<Call: Copy> CodeCache<Call> {
         let (core, block) = (guest.core(), &self.blocks[id as usize]);
         if fits_trace {
             if !block.compiled.starts_trace() && self.is_hot(block) {
-                self.compile(core, id, G::HOT_REGISTERS);
+                self.compile::<G>(core, id);
             }
             if let Some(entry) =
                 self.jit.as_mut().and_then(|jit| jit.connect(core, &mut self.blocks[id as usize], None))

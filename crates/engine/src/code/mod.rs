@@ -47,6 +47,7 @@ pub struct Statistics {
     pub blocks_invalidated: u64,
     pub blocks_interpreted: u64,
     pub traces_compiled: u64,
+    pub detours_compiled: u64,
     pub code_bytes: u64,
     pub cache_resets: u64,
     /// How often generated code was entered.
@@ -177,6 +178,6 @@ impl<Call: Copy> CodeCache<Call> {
     }
 
     pub(crate) fn uops_of(&self, block: &Block) -> &[Uop] {
-        &self.uops[block.uops.start as usize..block.uops.end as usize]
+        block.ops(&self.uops)
     }
 }

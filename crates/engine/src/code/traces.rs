@@ -2,8 +2,9 @@
 
 use super::{Block, BlockId, CodeCache, Tier};
 use crate::core::Core;
+use crate::guest::Guest;
 use crate::jit::{Jit, MAX_TRACE_STEPS};
-use crate::uop::{JumpKind, Op, Reg};
+use crate::uop::{JumpKind, Op, Uop};
 
 /// Compiling a trace costs about as much as interpreting its first block this often.
 const RUNS_BEFORE_COMPILING: u16 = 32;
@@ -11,6 +12,10 @@ const RUNS_BEFORE_COMPILING: u16 = 32;
 const MAX_STEPS_BEFORE_COPYING: u8 = 24;
 
 impl Block {
+    pub(crate) fn ops<'a>(&self, uops: &'a [Uop]) -> &'a [Uop] {
+        &uops[self.uops.start as usize..self.uops.end as usize]
+    }
+
     pub(crate) fn mostly_jumps(&self) -> bool {
         self.jumps > self.runs / 2
     }
@@ -28,9 +33,9 @@ impl<Call: Copy> CodeCache<Call> {
     }
 
     #[cold]
-    pub(super) fn compile(&mut self, core: &mut Core, head: BlockId, hottest: &[Reg]) {
+    pub(super) fn compile<G: Guest>(&mut self, core: &mut Core, head: BlockId) {
         if self.jit.is_none() {
-            self.jit = Jit::new(core, hottest);
+            self.jit = Jit::new(core, G::HOT_REGISTERS, |number| G::function(number) as usize);
         }
         let path = self.likely_path(head);
         let Some(jit) = &mut self.jit else { return self.tier = Tier::Interpreter };

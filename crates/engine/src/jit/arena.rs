@@ -38,7 +38,7 @@ impl Arena {
     }
 
     pub fn assembler(&mut self, at: u32) -> Asm<'_> {
-        Asm { code: self.writable.bytes_mut(), at }
+        Asm { code: self.writable.bytes_mut(), at, group_in_rcx: None }
     }
 
     /// Where the code at an offset runs.

@@ -85,6 +85,8 @@ pub(super) struct Patch(pub u32);
 pub(super) struct Asm<'a> {
     pub code: &'a mut [u8],
     pub at: u32,
+    /// The group whose pointer is in RCX. Whatever names that register, or calls, forgets it.
+    pub group_in_rcx: Option<u8>,
 }
 
 impl Asm<'_> {
@@ -109,6 +111,7 @@ impl Asm<'_> {
 
     /// Emits REX, the opcode and the operands. `low_bytes` asks for the prefix that turns AH to BH into SPL to DIL.
     pub fn encode(&mut self, wide: bool, low_bytes: bool, opcode: &[u8], reg: u8, rm: Rm) {
+        self.group_in_rcx.take_if(|_| reg == RCX.0 || rm == RCX.into());
         let (base, index) = match rm {
             Rm::Reg(host) => (host.0, 0),
             Rm::Mem { base, index, .. } => (base.map_or(0, |base| base.0), index.map_or(0, |(index, _)| index.0)),
@@ -195,6 +198,7 @@ impl Asm<'_> {
     }
 
     fn in_opcode(&mut self, wide: bool, escape: &[u8], opcode: u8, reg: Host) {
+        self.group_in_rcx.take_if(|_| reg == RCX);
         if wide || reg.0 >= 8 {
             self.byte(0x40 | u8::from(wide) << 3 | reg.0 >> 3);
         }
@@ -251,6 +255,11 @@ impl Asm<'_> {
     pub fn shift(&mut self, op: Shift, size: Size, dst: Host, count: Option<u8>) {
         self.any_size(size, if count.is_some() { 0xc0 } else { 0xd2 }, op as u8, dst.into());
         count.into_iter().for_each(|count| self.byte(count));
+    }
+
+    pub fn double_shift(&mut self, left: bool, size: Size, dst: Host, fill: Host, count: u8) {
+        self.sized(size, &[0x0f, if left { 0xa4 } else { 0xac }], fill.0, dst.into());
+        self.byte(count);
     }
 
     pub fn unary(&mut self, op: Unary, size: Size, operand: Host) {
@@ -317,6 +326,22 @@ impl Asm<'_> {
         self.in_opcode(false, &[], 0x58, reg);
     }
 
+    /// Pads to a multiple of `bytes` with as few no-ops as will do.
+    pub fn align(&mut self, bytes: u32) {
+        const LONGEST: [u8; 8] = [0x0f, 0x1f, 0x84, 0, 0, 0, 0, 0];
+        loop {
+            match self.at.next_multiple_of(bytes) - self.at {
+                0 => return,
+                1 => self.byte(0x90),
+                2 => self.bytes([0x66, 0x90]),
+                3 => self.bytes([0x0f, 0x1f, 0]),
+                4 => self.bytes([0x0f, 0x1f, 0x40, 0]),
+                5..8 => self.bytes([0x0f, 0x1f, 0x44, 0, 0]),
+                _ => self.bytes(LONGEST),
+            }
+        }
+    }
+
     pub fn ret(&mut self) {
         self.byte(0xc3);
     }
@@ -333,6 +358,7 @@ impl Asm<'_> {
     }
 
     pub fn call(&mut self, target: u32) -> Patch {
+        self.group_in_rcx = None;
         self.byte(0xe8);
         self.relative(target)
     }

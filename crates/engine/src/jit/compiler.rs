@@ -3,20 +3,25 @@
 //! A trace is a path through the blocks of one code page, with one way in and many ways out. Rare paths go to a cold
 //! part of the arena, and call Rust at once.
 
-use super::asm::{Asm, RCX};
+use std::ops::Range;
+
+use super::asm::{Arith, Asm, RAX, RCX};
 use super::effects::{needs_flags, sets_all_flags, written};
 use super::exits::SideExit;
-use super::frame::Pins;
+use super::frame::{self, BUDGET, Pins};
+use super::loans::Loans;
 use super::memory::Pointer;
 use super::recipe::Recipe;
 use super::sharing::{Role, roles};
-use super::site::{Need, Position, Site};
+use super::site::{CallSite, Need, Position, Site};
 use super::stubs::Stubs;
 use super::vector::Resident;
 use crate::code::Block;
-use crate::flags::{Condition, Flags};
+use crate::flags::{Condition, Flags, Source};
 use crate::guest::Mode;
-use crate::uop::{Op, Uop};
+use crate::uop::{Op, Operand, Reg, Size, Uop};
+
+const LOOP_ALIGNMENT: u32 = 32;
 
 /// The two ways into a trace.
 #[derive(Clone, Copy, Debug)]
@@ -27,11 +32,30 @@ pub(super) struct Entries {
     pub body: u32,
 }
 
+/// What a trace and its detours have in common.
+#[derive(Clone)]
+pub(super) struct Plan {
+    /// Its blocks, in `Jit::paths`.
+    pub path: Range<u32>,
+    pub loans: Loans,
+    /// Calls the shared service, with the loans ended meanwhile.
+    pub service: u32,
+    /// The first instruction's offset in the page, and its code.
+    pub head: (u16, u32),
+    /// Whether anything can see the flags with which it starts.
+    pub head_needs_flags: bool,
+}
+
 pub(super) struct Compiler<'a> {
     pub asm: Asm<'a>,
     /// Where the next cold code goes.
     pub cold: u32,
-    pub pins: &'a Pins,
+    pub plan: Plan,
+    pub plan_number: u32,
+    /// As they are with the loans.
+    pub pins: Pins,
+    /// The host's address of each of the front end's functions.
+    pub functions: fn(u16) -> usize,
     pub stubs: &'a Stubs,
     pub sites: &'a mut Vec<Site>,
     pub mode: Mode,
@@ -49,43 +73,84 @@ pub(super) struct Compiler<'a> {
     pub side_exits: Vec<SideExit>,
 }
 
-impl Compiler<'_> {
-    pub fn trace(&mut self, blocks: &[&Block], uops: &[Uop]) -> Entries {
-        let ops_of = |block: &Block| &uops[block.uops.start as usize..block.uops.end as usize];
-        // Worked out backwards, and so popped in order.
-        let mut flags_matter = Vec::new();
-        let mut matter = true;
-        for block in blocks.iter().rev() {
-            for uop in ops_of(block).iter().rev() {
-                flags_matter.push(matter);
-                matter = needs_flags(&uop.op) || (matter && !sets_all_flags(&uop.op));
-            }
-            matter |= block.second_page.is_some();
+/// Whether anything can see the flags before the first op, and then after each.
+fn flags_that_matter(blocks: &[&Block], uops: &[Uop], roles: &[Role]) -> Vec<bool> {
+    let (mut matter, mut next) = (vec![true; roles.len() + 1], roles.len());
+    for block in blocks.iter().rev() {
+        for Uop { op, .. } in block.ops(uops).iter().rev() {
+            next -= 1;
+            matter[next] = needs_flags(op, roles[next]) || (matter[next + 1] && !sets_all_flags(op));
         }
+        matter[next] |= block.second_page.is_some();
+    }
+    matter
+}
 
-        let mut roles = roles(blocks.iter().flat_map(|block| ops_of(block)).map(|uop| &uop.op)).into_iter();
+impl Compiler<'_> {
+    pub fn trace(&mut self, blocks: &[&Block], uops: &[Uop], is_loop: bool) -> Entries {
+        let ops = || blocks.iter().flat_map(|block| block.ops(uops)).map(|uop| &uop.op);
         let entries = self.entries(blocks[0]);
-        for (index, block) in blocks.iter().enumerate() {
-            (self.position.offset, self.position.block_end) = (block.bytes.start, block.uops.end);
-            if let Some(tag) = block.second_page {
-                self.check_second_page(tag);
-            }
-            let ops = ops_of(block);
-            for (number, uop) in ops.iter().enumerate() {
-                self.position.uop = block.uops.start + number as u32;
-                self.flags_matter = flags_matter.pop().unwrap_or(true);
-                self.role = roles.next().unwrap_or(Role::Alone);
-                self.op(&uop.op, &ops[number + 1..]);
-                self.position.offset += u16::from(uop.ends);
-                self.position.steps += u8::from(uop.ends != 0);
-            }
-            self.end_block(block, &ops[ops.len() - 1].op, blocks.get(index + 1).map(|next| next.bytes.start));
+        let loans = self.plan.loans;
+        if !loans.is_empty() {
+            loans.begin(&mut self.asm);
+            self.plan.service = self.in_cold(|this| {
+                loans.end(&mut this.asm);
+                this.asm.call(this.stubs.service);
+                loans.begin(&mut this.asm);
+                this.asm.ret();
+            });
         }
-        self.emit_side_exits();
+        if is_loop {
+            self.asm.align(LOOP_ALIGNMENT);
+        }
+        let (roles, head) = (roles(ops()), blocks[0]);
+        let flags_matter = flags_that_matter(blocks, uops, &roles);
+        (self.plan.head, self.plan.head_needs_flags) = ((head.bytes.start, self.asm.at), flags_matter[0]);
+        self.blocks(blocks, uops, &roles, &flags_matter[1..], None);
         entries
     }
 
-    fn op(&mut self, op: &Op, following: &[Uop]) {
+    /// Compiles the rest of a trace again from an op on, with every access checked by itself.
+    pub fn detour(&mut self, blocks: &[&Block], uops: &[Uop], from: Position) {
+        let blocks = &blocks[blocks.iter().take_while(|block| !block.uops.contains(&from.uop)).count()..];
+        let roles = vec![Role::Alone; blocks.iter().map(|block| block.uops.len()).sum()];
+        (self.position, self.recipe) = (from, from.recipe);
+        self.blocks(blocks, uops, &roles, &flags_that_matter(blocks, uops, &roles)[1..], Some(from.uop));
+    }
+
+    /// `roles` and `flags_matter` are by op. `from` is an op in the first block, whose position is set already.
+    fn blocks(
+        &mut self,
+        blocks: &[&Block],
+        uops: &[Uop],
+        roles: &[Role],
+        flags_matter: &[bool],
+        mut from: Option<u32>,
+    ) {
+        let mut first_of_block = 0;
+        for (index, block) in blocks.iter().enumerate() {
+            let skipped = from.take().map(|uop| (uop - block.uops.start) as usize).unwrap_or_else(|| {
+                (self.position.offset, self.position.block_end) = (block.bytes.start, block.uops.end);
+                block.second_page.into_iter().for_each(|tag| self.check_second_page(tag));
+                0
+            });
+            let ops = block.ops(uops);
+            for (number, uop) in ops.iter().enumerate().skip(skipped) {
+                self.position.uop = block.uops.start + number as u32;
+                (self.role, self.flags_matter) =
+                    (roles[first_of_block + number], flags_matter[first_of_block + number]);
+                self.op(uop, &ops[number + 1..]);
+                self.position.offset += u16::from(uop.ends);
+                self.position.steps += u8::from(uop.ends != 0);
+            }
+            first_of_block += ops.len();
+            self.end_block(block, &ops[ops.len() - 1].op, blocks.get(index + 1).map(|next| next.bytes.start));
+        }
+        self.emit_side_exits();
+    }
+
+    fn op(&mut self, uop: &Uop, following: &[Uop]) {
+        let op = &uop.op;
         if self.flags_matter && !sets_all_flags(op) {
             self.forget_replaced_overlay(op);
             written(op).into_iter().flatten().for_each(|reg| self.release_register(reg));
@@ -109,6 +174,13 @@ impl Compiler<'_> {
             Op::StoreBack { src, size } => self.store_back(src, size),
             Op::Alu { op, size, dst, a, b, set_flags } => self.alu(op, size, dst, a, b, set_flags),
             Op::Unary { op, size, dst } => self.unary(op, size, dst),
+            Op::DoubleShift { left, size, dst, fill, count } => self.double_shift(left, size, dst, fill, count),
+            Op::ReadFlags { dst } => self.read_flags(dst),
+            Op::WriteFlags { src } => {
+                (self.recipe, self.host_flags) =
+                    (Recipe::of(Source::Bits, Size::B1, Some(src.into()), None), Flags::NONE);
+            }
+            Op::ReadSteps { dst } => self.read_steps(dst),
             Op::Compare { size, a, b } => self.compare(false, size, a, b),
             Op::Test { size, a, b } => self.compare(true, size, a, b),
             Op::TestBit { size, a, bit } => self.test_bit(size, a, bit),
@@ -126,8 +198,46 @@ impl Compiler<'_> {
             Op::VectorLoad { dst, address, bytes, aligned } => self.vector_load(dst, address, bytes, aligned),
             Op::VectorStore { address, src, bytes, aligned } => self.vector_store(address, src, bytes, aligned),
             Op::Vector(op) => self.vector(op),
-            Op::Call { .. } => self.run_in_rust(),
+            Op::Call { index } => self.call_routine(index, uop.ends),
+            Op::CallIfSet { test, .. } => {
+                self.host_flags = Flags::NONE;
+                self.asm.arith_immediate(Arith::Cmp, Size::B8, self.pins.place(test), 0);
+                self.bail_out_if(Condition::NotEqual);
+            }
+            Op::Function { number, argument } => self.call_function(number, argument),
         }
+    }
+
+    fn read_steps(&mut self, dst: Reg) {
+        self.host_flags = Flags::NONE;
+        self.asm.load(Size::B8, RAX, frame::BUDGET_ENDS_AT);
+        self.asm.arith(Arith::Sub, Size::B8, RAX, frame::RESERVE);
+        self.asm.arith(Arith::Sub, Size::B8, RAX, BUDGET);
+        self.asm.arith_immediate(Arith::Add, Size::B8, RAX, self.position.steps.into());
+        self.commit(dst, RAX, Size::B8);
+    }
+
+    fn call_routine(&mut self, index: u32, length: u8) {
+        self.flush_flags();
+        self.asm.constant(RAX, index.into());
+        self.asm
+            .constant(RCX, CallSite { offset: self.position.offset, steps: self.position.steps, length }.pack().into());
+        self.asm.call(self.plan.service);
+        (self.resident.float_status, self.host_flags) = (false, Flags::NONE);
+    }
+
+    fn call_function(&mut self, number: u16, argument: u32) {
+        // It may change any register that is in memory.
+        for operand in self.recipe.values.into_iter().flatten() {
+            match operand {
+                Operand::Reg(reg) if self.flags_matter && self.pins.host(reg).is_none() => self.release_register(reg),
+                _ => {}
+            }
+        }
+        self.asm.constant(RAX, argument.into());
+        self.asm.constant(RCX, (self.functions)(number) as u64);
+        self.asm.call(self.stubs.function);
+        self.host_flags = Flags::NONE;
     }
 
     /// Emits into the cold part, and returns where.
@@ -141,7 +251,8 @@ impl Compiler<'_> {
 
     pub fn call_service(&mut self, site: Site) {
         self.asm.constant(RCX, self.sites.len() as u64);
-        self.asm.call(self.stubs.service);
+        // On the way to a link the loans have ended.
+        self.asm.call(if let Site::Link(_) = site { self.stubs.service } else { self.plan.service });
         self.sites.push(site);
     }
 
@@ -159,7 +270,7 @@ impl Compiler<'_> {
         self.asm.jump_if(condition, stub);
     }
 
-    /// Has Rust run the current op, which does not touch guest memory unless it is a call.
+    /// Has Rust run the current op, which does not touch guest memory.
     pub fn run_in_rust(&mut self) {
         self.call_service_here(Need::Op);
         self.resident.float_status = false;

@@ -1,5 +1,6 @@
 //! What each op does to registers and flags, for the compiler's analysis.
 
+use super::sharing::Role;
 use crate::alu::count_mask;
 use crate::uop::{Address, AluOp, Op, Operand, Reg, UnaryOp};
 
@@ -15,6 +16,9 @@ pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
         | Op::LoadForUpdate { dst, .. }
         | Op::Alu { dst, .. }
         | Op::Unary { dst, .. }
+        | Op::DoubleShift { dst, .. }
+        | Op::ReadFlags { dst }
+        | Op::ReadSteps { dst }
         | Op::FindBit { dst, .. }
         | Op::CountLeadingZeros { dst, .. }
         | Op::SetIf { dst, .. }
@@ -22,6 +26,28 @@ pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
         Op::WideMul { low, high, .. } | Op::Divide { low, high, .. } => [Some(low), Some(high), Some(Reg::TEMP)],
         Op::Quotient { dst, .. } => [Some(dst), Some(Reg::TEMP), None],
         Op::Vector(op) => [op.integer_result(), None, None],
+        Op::Function { .. } => [Some(Reg::TEMP), None, None],
+        _ => [None; 3],
+    }
+}
+
+/// The registers that a common op reads. This only steers the choice of registers, so it need not be complete.
+pub(super) fn read(op: &Op) -> [Option<Reg>; 3] {
+    let reg = |operand| if let Operand::Reg(reg) = operand { Some(reg) } else { None };
+    if let Some((address, ..)) = access_of(op) {
+        let stored = if let Op::Store { src, .. } = *op { reg(src) } else { None };
+        return [Some(address.base), Some(address.index), stored];
+    }
+    match *op {
+        Op::LoadAddress { address, .. } => [Some(address.base), Some(address.index), None],
+        Op::Move { src, .. } => [reg(src), None, None],
+        Op::Alu { a, b, .. } | Op::Compare { a, b, .. } | Op::Test { a, b, .. } | Op::TestBit { a, bit: b, .. } => {
+            [Some(a), reg(b), None]
+        }
+        Op::MoveIf { dst, src, .. } | Op::DoubleShift { dst, fill: src, .. } => [Some(dst), Some(src), None],
+        Op::Extend { src, .. } | Op::Unary { dst: src, .. } | Op::BranchOnBits { a: src, .. } => {
+            [Some(src), None, None]
+        }
         _ => [None; 3],
     }
 }
@@ -50,14 +76,17 @@ pub(super) fn sets_all_flags(op: &Op) -> bool {
         Op::Alu { set_flags, .. } | Op::WideMul { set_flags, .. } => set_flags,
         Op::Unary { op, .. } => op == UnaryOp::Negate,
         Op::Compare { .. } | Op::Test { .. } | Op::FindBit { .. } | Op::ReplaceFlagsIfZero { .. } => true,
+        Op::DoubleShift { .. } | Op::WriteFlags { .. } => true,
         Op::Vector(op) => op.sets_flags(),
         _ => false,
     }
 }
 
 /// Whether an op reads the flags, or may leave the trace, which needs them all.
-pub(super) fn needs_flags(op: &Op) -> bool {
+pub(super) fn needs_flags(op: &Op, role: Role) -> bool {
     match *op {
+        Op::VectorLoad { aligned: true, .. } | Op::VectorStore { aligned: true, .. } => true,
+        _ if matches!(role, Role::Follower { .. }) => false,
         Op::Alu { op, .. } => matches!(op, AluOp::AddWithCarry | AluOp::SubWithBorrow),
         Op::Vector(op) => super::vector::may_leave(op),
         Op::Jump { .. }
@@ -69,6 +98,10 @@ pub(super) fn needs_flags(op: &Op) -> bool {
         | Op::LoadAddress { .. }
         | Op::StoreBack { .. }
         | Op::Unary { .. }
+        | Op::DoubleShift { .. }
+        | Op::WriteFlags { .. }
+        | Op::ReadSteps { .. }
+        | Op::Function { .. }
         | Op::Compare { .. }
         | Op::Test { .. }
         | Op::TestBit { .. }

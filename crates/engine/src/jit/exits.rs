@@ -136,6 +136,7 @@ impl Compiler<'_> {
     /// Ends the trace on its way to an offset from its page. Returns the offset if it is within the page.
     fn depart(&mut self, offset: i32) -> Option<u16> {
         self.flush_flags();
+        self.plan.loans.end(&mut self.asm);
         if in_page(offset).is_none() {
             self.load_pc(offset);
         }
@@ -143,7 +144,27 @@ impl Compiler<'_> {
         in_page(offset)
     }
 
+    /// Jumps back to the trace's own start, with the loans as they are.
+    fn repeat(&mut self) {
+        let (offset, code) = self.plan.head;
+        if self.plan.head_needs_flags {
+            self.flush_flags();
+        }
+        self.count_steps();
+        self.asm.jump_if(Condition::NotNegative, code);
+        let out_of_budget = self.in_cold(|this| {
+            this.flush_flags();
+            this.plan.loans.end(&mut this.asm);
+            this.load_pc(offset.into());
+            this.asm.jump(this.stubs.jump_miss);
+        });
+        self.asm.jump(out_of_budget);
+    }
+
     fn exit(&mut self, offset: i32) {
+        if offset == self.plan.head.0.into() {
+            return self.repeat();
+        }
         let near = self.depart(offset);
         self.link(near, |this, unlinked| {
             let patch = this.asm.jump_if(Condition::NotNegative, unlinked);
@@ -172,6 +193,7 @@ impl Compiler<'_> {
     fn jump_to(&mut self, target: Reg, kind: JumpKind, return_offset: i32) {
         self.flush_flags();
         self.asm.load(self.pc_size(), RAX, self.pins.place(target));
+        self.plan.loans.end(&mut self.asm);
         self.count_steps();
         self.asm.jump_if(Condition::Negative, self.stubs.jump_miss);
         if kind == JumpKind::Return {

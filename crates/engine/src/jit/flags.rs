@@ -158,6 +158,16 @@ impl Compiler<'_> {
         self.prepare_flags(flags_read_by(condition));
     }
 
+    pub fn read_flags(&mut self, dst: Reg) {
+        // Only the shared code gets half-carry right after every kind of op.
+        self.flush_flags();
+        self.asm.call(self.stubs.load_flags);
+        self.asm.capture_flags();
+        self.asm.arith_immediate(Arith::And, Size::B4, RAX, Flags::ALL.0.into());
+        self.commit(dst, RAX, Size::B8);
+        self.host_flags = Flags::NONE;
+    }
+
     pub fn replace_flags_if_zero(&mut self, test: Reg, flags: Flags) {
         let kept = Flags::ALL.with(Flags::PARITY | Flags::HALF_CARRY, false);
         self.prepare_flags(kept);

@@ -37,12 +37,15 @@ pub(super) struct TraceSlot {
 pub(crate) struct Frame {
     /// R15 while Rust runs: the steps that may be taken before the last trace starts.
     pub(super) budget: i64,
-    /// RAX while Rust runs: the target of a jump.
+    /// The part of the budget that R15 does not hold.
+    pub(super) reserve: i64,
+    /// RAX while Rust runs: the target of a jump, or the index of a call.
     pub(super) target: u64,
     pub(super) update_pointer: u64,
     pub(super) host_stack: u64,
     pub(super) service: u64,
     pub(super) context: u64,
+    pub(super) guest: u64,
     pub(super) resident: Resident,
     /// The host's own MXCSR, while the guest's is resident.
     pub(super) host_float_status: u32,
@@ -81,6 +84,9 @@ pub(super) const UPDATE_POINTER: Rm = field(FRAME + offset_of!(Frame, update_poi
 pub(super) const HOST_STACK: Rm = field(FRAME + offset_of!(Frame, host_stack));
 pub(super) const SERVICE: Rm = field(FRAME + offset_of!(Frame, service));
 pub(super) const CONTEXT: Rm = field(FRAME + offset_of!(Frame, context));
+pub(super) const GUEST: Rm = field(FRAME + offset_of!(Frame, guest));
+pub(super) const RESERVE: Rm = field(FRAME + offset_of!(Frame, reserve));
+pub(super) const BUDGET_ENDS_AT: Rm = field(offset_of!(Hot, budget_ends_at));
 pub(super) const VECTORS_ARE_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.vectors));
 pub(super) const FLOAT_IS_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.float_status));
 pub(super) const HOST_FLOAT_STATUS: Rm = field(FRAME + offset_of!(Frame, host_float_status));
@@ -110,7 +116,7 @@ pub(super) const fn tlb(privilege: Privilege) -> TlbEntries {
 }
 
 pub(super) const fn group_slot(slot: u8) -> Rm {
-    field(offset_of!(Hot, group_offsets) + 8 * slot as usize)
+    field(offset_of!(Hot, group_pointers) + 8 * slot as usize)
 }
 
 /// A register's place in memory.
@@ -143,6 +149,11 @@ impl Pins {
     #[inline]
     pub fn place(&self, reg: Reg) -> Rm {
         self.host(reg).map_or(slot(reg), Rm::Reg)
+    }
+
+    /// Gives one register's host register to another.
+    pub fn hand_over(&mut self, from: Reg, to: Reg) {
+        self.0[usize::from(to.0)] = self.0[usize::from(from.0)].take();
     }
 
     /// Each pinned register's slot and host register.

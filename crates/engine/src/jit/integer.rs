@@ -231,6 +231,20 @@ impl Compiler<'_> {
         });
     }
 
+    pub fn double_shift(&mut self, left: bool, size: Size, dst: Reg, fill: Reg, count: u8) {
+        if self.flags_matter {
+            [B, CARRY].into_iter().for_each(|which| self.save_flag_value(which, dst));
+        }
+        self.recipe = Recipe::of(Source::Change, size, Some(dst.into()), None);
+        self.recipe.carry = carry_code::bit(if left { size.bits() as u8 - count } else { count - 1 });
+        let fill = self.pins.host(fill).unwrap_or_else(|| {
+            self.asm.load(Size::B8, RCX, self.pins.place(fill));
+            RCX
+        });
+        self.modify(size, dst, dst, Operand::Imm(0), |this, work| this.asm.double_shift(left, size, work, fill, count));
+        self.host_flags = Flags::ZERO | Flags::SIGN | Flags::PARITY | Flags::CARRY;
+    }
+
     pub fn unary(&mut self, op: UnaryOp, size: Size, dst: Reg) {
         match op {
             UnaryOp::Negate => {

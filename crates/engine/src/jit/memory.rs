@@ -3,7 +3,7 @@
 use super::asm::{Arith, Host, Patch, RAX, RCX, Rm, Shift};
 use super::compiler::Compiler;
 use super::frame::{self, UPDATE_POINTER};
-use super::sharing::Role;
+use super::sharing::{Role, distance_from_pointer};
 use super::site::Need;
 use crate::flags::{Condition, Flags};
 use crate::memory::PAGE_SIZE;
@@ -54,44 +54,44 @@ impl Compiler<'_> {
 
     /// Looks an access up in the TLB, and returns its place in the host's memory. That may use RCX, but not RAX.
     pub fn access(&mut self, address: Address, bytes: usize, write: bool, aligned: bool) -> Rm {
-        self.host_flags = Flags::NONE;
         if aligned {
+            self.host_flags = Flags::NONE;
             self.compute_address(RAX, address, Size::B4);
             self.asm.test_immediate(Size::B1, RAX, bytes as i32 - 1);
             self.bail_out_if(Condition::NotEqual);
         }
-        let (failure, slot) = match self.role {
+        let retry = self.asm.at;
+        match self.role {
             Role::Alone => {
-                let (start, miss) = (self.asm.at, self.look_up(address, bytes, write));
-                self.in_cold(|this| this.fill_and_retry(miss, start));
-                return self.host_place(address);
+                let miss = self.look_up(address, bytes, write);
+                self.serve_miss(miss, Need::Tlb, retry);
+                self.host_place(address)
             }
             Role::Leader { slot, start, bytes, write } => {
                 let lowest = Address { displacement: address.displacement + start, ..address };
-                let failure = self.look_up(lowest, bytes.into(), write);
+                let miss = self.look_up(lowest, bytes.into(), write);
+                self.serve_miss(miss, Need::Group { plan: self.plan_number, miss, failures: 0 }, retry);
+                if let Rm::Mem { base, index: index @ Some(_), .. } = self.host_place(address) {
+                    self.asm.lea(Size::B8, RCX, Rm::Mem { base, index, displacement: 0 });
+                }
                 self.asm.store(Size::B8, frame::group_slot(slot), RCX);
-                (failure, Some(slot))
+                self.asm.group_in_rcx = Some(slot);
+                Rm::at(RCX, distance_from_pointer(address))
             }
-            Role::Follower { slot } => {
-                self.asm.load(Size::B8, RCX, frame::group_slot(slot));
-                self.asm.test(Size::B8, RCX, RCX);
-                (self.asm.jump_if(Condition::Equal, 0), None)
+            Role::Follower { slot, displacement } => {
+                if self.asm.group_in_rcx != Some(slot) {
+                    self.asm.load(Size::B8, RCX, frame::group_slot(slot));
+                    self.asm.group_in_rcx = Some(slot);
+                }
+                Rm::at(RCX, displacement)
             }
-        };
-        let found = self.asm.at;
-        self.in_cold(|this| {
-            this.asm.point(failure, this.asm.at);
-            slot.into_iter().for_each(|slot| this.asm.store_immediate(Size::B8, frame::group_slot(slot), 0));
-            let (start, miss) = (this.asm.at, this.look_up(address, bytes, write));
-            this.asm.jump(found);
-            this.fill_and_retry(miss, start);
-        });
-        self.host_place(address)
+        }
     }
 
     /// Leaves the page's offset to the host's address in RCX, or takes the jump that it returns.
     fn look_up(&mut self, address: Address, bytes: usize, write: bool) -> Patch {
         let tlb = frame::tlb(address.privilege(self.mode));
+        self.host_flags = Flags::NONE;
         self.compute_address(RAX, address, Size::B8);
         self.asm.load(Size::B4, RCX, RAX);
         self.asm.shift(Shift::Shr, Size::B4, RCX, Some(PAGE_SIZE.ilog2() as u8));
@@ -102,17 +102,18 @@ impl Compiler<'_> {
         miss
     }
 
-    fn fill_and_retry(&mut self, miss: Patch, look_up: u32) {
-        self.asm.point(miss, self.asm.at);
-        self.call_service_here(Need::Tlb);
-        self.asm.jump(look_up);
+    fn serve_miss(&mut self, miss: Patch, need: Need, retry: u32) {
+        let stub = self.in_cold(|this| {
+            this.call_service_here(need);
+            this.asm.jump(retry);
+        });
+        self.asm.point(miss, stub);
     }
 
     /// The place of an address, given its page's offset in RCX. Taking it from the guest's registers again is sooner
     /// than waiting for the TLB's check.
     fn host_place(&mut self, address: Address) -> Rm {
-        let index_is_pinned = self.pins.host(address.index).is_some();
-        if address.width != Size::B8 || !(index_is_pinned || address.scale == 0) {
+        if address.width != Size::B8 {
             self.compute_address(RAX, address, Size::B8);
             self.asm.arith(Arith::Add, Size::B8, RCX, RAX);
             return Rm::at(RCX, 0);
@@ -122,6 +123,10 @@ impl Compiler<'_> {
             match self.pins.host(reg) {
                 _ if reg == Reg::ZERO => {}
                 Some(host) if index.is_none() => index = Some((host, scale)),
+                None if scale != 0 => {
+                    self.asm.load(Size::B8, RAX, frame::slot(reg));
+                    self.asm.lea(Size::B8, RCX, Rm::indexed(RCX, RAX, scale, 0));
+                }
                 _ => self.asm.arith(Arith::Add, Size::B8, RCX, self.pins.place(reg)),
             }
         }

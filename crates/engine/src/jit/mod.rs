@@ -11,6 +11,7 @@ mod exits;
 mod flags;
 mod frame;
 mod integer;
+mod loans;
 mod memory;
 mod recipe;
 mod service;
@@ -20,11 +21,13 @@ mod stubs;
 mod vector;
 
 use arena::Arena;
-use compiler::{Compiler, Entries};
+use asm::Patch;
+use compiler::{Compiler, Entries, Plan};
 pub(crate) use frame::Frame;
 use frame::{Pins, TraceSlot};
+use loans::Forecast;
 pub(crate) use sharing::GROUP_SLOTS;
-use site::{Link, Site};
+use site::{Link, Position, Site};
 use stubs::Stubs;
 
 use crate::code::{Block, BlockId, CodeTag, TracePlace};
@@ -67,6 +70,8 @@ impl Compiled {
 pub(crate) struct Jit {
     arena: Arena,
     pins: Pins,
+    hot_registers: &'static [Reg],
+    functions: fn(u16) -> usize,
     stubs: Stubs,
     /// Where the shared code ends, and traces begin.
     first_trace: u32,
@@ -75,6 +80,8 @@ pub(crate) struct Jit {
     sites: Vec<Site>,
     /// Lists of traces, as their first block and the next item.
     members: Vec<(BlockId, Option<u32>)>,
+    plans: Vec<Plan>,
+    paths: Vec<BlockId>,
     traces: Vec<TracePlace>,
 }
 
@@ -86,13 +93,28 @@ impl Jit {
             && Arena::new(PAGE_SIZE as u32).is_some()
     }
 
-    pub fn new(core: &mut Core, hottest: &[Reg]) -> Option<Self> {
-        let (mut arena, pins) = (Arena::new(ARENA_BYTES)?, Pins::new(hottest));
+    /// `functions` gives the address of each of the front end's functions.
+    pub fn new(core: &mut Core, hot_registers: &'static [Reg], functions: fn(u16) -> usize) -> Option<Self> {
+        let (mut arena, pins) = (Arena::new(ARENA_BYTES)?, Pins::new(hot_registers));
         let mut asm = arena.assembler(0);
         let stubs = Stubs::emit(&mut asm, &pins);
         let first_trace = asm.at;
-        let (sites, members, traces) = Default::default();
-        let mut jit = Jit { arena, pins, stubs, first_trace, hot: 0, cold: 0, sites, members, traces };
+        let (hot, cold, sites, members, plans, paths, traces) = Default::default();
+        let mut jit = Jit {
+            arena,
+            pins,
+            hot_registers,
+            functions,
+            stubs,
+            first_trace,
+            hot,
+            cold,
+            sites,
+            members,
+            plans,
+            paths,
+            traces,
+        };
         jit.clear(core);
         Some(jit)
     }
@@ -110,6 +132,8 @@ impl Jit {
         (self.hot, self.cold) = (self.first_trace, HOT_BYTES);
         self.sites.clear();
         self.members.clear();
+        self.plans.clear();
+        self.paths.clear();
         self.traces.clear();
     }
 
@@ -123,11 +147,46 @@ impl Jit {
 
     /// Compiles a path of blocks, and returns how many bytes its main part takes.
     pub fn compile(&mut self, core: &Core, path: &[BlockId], blocks: &mut [Block], uops: &[Uop]) -> u32 {
-        let start = self.hot;
+        let (start, first) = (self.hot, self.paths.len() as u32);
+        self.paths.extend(path);
+        let members: Vec<_> = path.iter().map(|&id| &blocks[id as usize]).collect();
+        let forecast = Forecast::of(&members, uops);
+        self.plans.push(Plan {
+            path: first..self.paths.len() as u32,
+            loans: forecast.loans(&self.pins, self.hot_registers),
+            service: self.stubs.service,
+            head: (0, 0),
+            head_needs_flags: true,
+        });
+        let plan = self.plans.len() as u32 - 1;
+        let entries = self.emit(core, plan, |compiler| compiler.trace(&members, uops, forecast.is_loop()));
+        blocks[path[0] as usize].compiled.entries = Some(entries);
+        for &id in path {
+            let rest = blocks[id as usize].compiled.member_of.replace(self.members.len() as u32);
+            self.members.push((path[0], rest));
+        }
+        self.hot - start
+    }
+
+    /// Gives a group's failing check a detour to go to. It lasts as long as its trace, which alone leads to it.
+    fn add_detour(&mut self, core: &Core, plan: u32, miss: Patch, from: Position, blocks: &[Block], uops: &[Uop]) {
+        let path = self.plans[plan as usize].path.clone();
+        let members: Vec<_> = path.map(|at| &blocks[self.paths[at as usize] as usize]).collect();
+        self.emit(core, plan, |compiler| {
+            compiler.asm.point(miss, compiler.asm.at);
+            compiler.detour(&members, uops, from);
+        });
+    }
+
+    fn emit<T>(&mut self, core: &Core, plan_number: u32, emit: impl FnOnce(&mut Compiler) -> T) -> T {
+        let (start, plan) = (self.hot.next_multiple_of(TRACE_ALIGNMENT), &mut self.plans[plan_number as usize]);
         let mut compiler = Compiler {
-            asm: self.arena.assembler(start.next_multiple_of(TRACE_ALIGNMENT)),
+            asm: self.arena.assembler(start),
             cold: self.cold,
-            pins: &self.pins,
+            plan: plan.clone(),
+            plan_number,
+            pins: plan.loans.apply_to(&self.pins),
+            functions: self.functions,
             stubs: &self.stubs,
             sites: &mut self.sites,
             mode: core.mode,
@@ -140,18 +199,13 @@ impl Jit {
             resident: Default::default(),
             side_exits: Vec::new(),
         };
-        let entries = compiler.trace(&path.iter().map(|&id| &blocks[id as usize]).collect::<Vec<_>>(), uops);
-        (self.hot, self.cold) = (compiler.asm.at, compiler.cold);
-        blocks[path[0] as usize].compiled.entries = Some(entries);
-        for &id in path {
-            let rest = blocks[id as usize].compiled.member_of.replace(self.members.len() as u32);
-            self.members.push((path[0], rest));
-        }
+        let result = emit(&mut compiler);
+        (self.hot, self.cold, *plan) = (compiler.asm.at, compiler.cold, compiler.plan);
         self.traces.push(TracePlace { host_address: self.arena.address(start), bytes: self.hot - start, pc: core.pc });
         if start / TRACE_ROOM != self.hot / TRACE_ROOM {
             self.arena.release_writable_view();
         }
-        self.hot - start
+        result
     }
 
     #[inline]

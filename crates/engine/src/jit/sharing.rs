@@ -1,11 +1,11 @@
 //! Finds the accesses in a trace that can share one look at the TLB.
 //!
 //! Accesses through the same registers at nearby displacements, such as a function's pushes or a structure's fields,
-//! form a group. The first checks that all of them lie in one page and keeps that page's offset to the host's address.
-//! The others use it unless it is zero, which it becomes if the check fails or Rust is called.
+//! form a group. The first checks that all of them lie in one page and keeps a pointer, which the others use unchecked.
+//! If the check fails, the trace goes on in a *detour*: a copy of its rest, in which nothing is shared.
 
 use super::effects::{access_of, written};
-use crate::uop::{Address, AluOp, Op, Operand, Reg, Size};
+use crate::uop::{Address, AluOp, Op, Operand, Size};
 
 pub(crate) const GROUP_SLOTS: usize = 4;
 /// A wider group would too often straddle a page.
@@ -21,14 +21,23 @@ pub(super) enum Role {
         bytes: u16,
         write: bool,
     },
+    /// The access lies this far from the leader's pointer.
     Follower {
         slot: u8,
+        displacement: i32,
     },
+}
+
+/// How far a leader's access lies from the pointer that it keeps. Only a full-width sum can leave that out, and save an
+/// addition.
+pub(super) fn distance_from_pointer(address: Address) -> i32 {
+    if address.width == Size::B8 { address.displacement } else { 0 }
 }
 
 #[derive(Clone, Copy)]
 struct Group {
     leader: usize,
+    distance: i32,
     /// The leader's address, as the registers would give it now.
     origin: Address,
     /// The bytes covered, counted from the origin.
@@ -40,8 +49,8 @@ struct Group {
 }
 
 impl Group {
-    /// Takes an access in, if it fits.
-    fn admit(&mut self, address: Address, bytes: usize, write: bool) -> bool {
+    /// Takes an access in if it fits, and returns how far it lies from the pointer.
+    fn admit(&mut self, address: Address, bytes: usize, write: bool) -> Option<i32> {
         let offset = i64::from(address.displacement) - i64::from(self.origin.displacement);
         let (start, end) = (self.start.min(offset), self.end.max(offset + bytes as i64));
         // A write that may never happen must not make reads of a read-only page fail the check for ever.
@@ -51,14 +60,14 @@ impl Group {
         if fits {
             (self.start, self.end, self.write) = (start, end, self.write | write);
         }
-        fits
+        fits.then(|| self.distance + offset as i32)
     }
 
     /// Follows an op, and returns whether the group's address is still known after it.
     fn survives(&mut self, op: &Op) -> bool {
         let Address { base, index, width, displacement, .. } = self.origin;
         let moved = match *op {
-            Op::Call { .. } => return false,
+            Op::Call { .. } | Op::Function { .. } => return false,
             Op::Branch { .. } | Op::BranchOnBits { .. } => {
                 self.branched = true;
                 return true;
@@ -87,23 +96,23 @@ pub(super) fn roles<'a>(ops: impl Iterator<Item = &'a Op>) -> Vec<Role> {
         roles.push(Role::Alone);
         let shareable = |(address, ..): &(Address, usize, bool)| {
             let has_room = address.displacement.unsigned_abs() < i32::MAX as u32 - MAX_SPAN as u32;
-            has_room && (address.width == Size::B8 || (address.width == Size::B4 && address.index == Reg::ZERO))
+            has_room && address.width >= Size::B4
         };
         if let Some((address, bytes, write)) = access_of(op).filter(shareable) {
             let admits = |(slot, group): (usize, &mut Option<Group>)| {
                 let group = group.as_mut()?;
-                group.admit(address, bytes, write).then_some((slot as u8, *group))
+                group.admit(address, bytes, write).map(|displacement| (slot as u8, displacement, *group))
             };
-            if let Some((slot, group)) = groups.iter_mut().enumerate().find_map(admits) {
+            if let Some((slot, displacement, group)) = groups.iter_mut().enumerate().find_map(admits) {
                 let (start, bytes) = (group.start as i32, (group.end - group.start) as u16);
                 roles[group.leader] = Role::Leader { slot, start, bytes, write: group.write };
-                roles[number] = Role::Follower { slot };
+                roles[number] = Role::Follower { slot, displacement };
             } else {
                 // A free slot, or else the oldest group that has found no follower, or else the oldest.
                 let worth =
                     |group: &&mut Option<Group>| group.map(|group| (roles[group.leader] != Role::Alone, group.leader));
-                let group =
-                    Group { leader: number, origin: address, start: 0, end: bytes as i64, write, branched: false };
+                let (distance, end) = (distance_from_pointer(address), bytes as i64);
+                let group = Group { leader: number, distance, origin: address, start: 0, end, write, branched: false };
                 groups.iter_mut().min_by_key(worth).into_iter().for_each(|slot| *slot = Some(group));
             }
         }

@@ -4,7 +4,30 @@ use super::asm::Patch;
 use super::recipe::Recipe;
 
 /// The number of the site that all traces share, for a jump whose target has not been found.
-pub(super) const JUMP_MISS: u32 = u32::MAX;
+pub(super) const JUMP_MISS: u32 = u32::MAX >> 1;
+
+/// What a call of a routine passes in place of a site's number, so that Rust has nothing to look up. Its index is in RAX,
+/// and the flags are in memory.
+#[derive(Clone, Copy)]
+pub(super) struct CallSite {
+    pub offset: u16,
+    pub steps: u8,
+    pub length: u8,
+}
+
+impl CallSite {
+    const MARK: u32 = 1 << 31;
+
+    pub fn pack(self) -> u32 {
+        Self::MARK | u32::from(self.length) << 24 | u32::from(self.steps) << 16 | u32::from(self.offset)
+    }
+
+    #[inline]
+    pub fn unpack(number: u32) -> Option<Self> {
+        let (offset, steps, length) = (number as u16, (number >> 16) as u8, ((number & !Self::MARK) >> 24) as u8);
+        (number & Self::MARK != 0).then_some(CallSite { offset, steps, length })
+    }
+}
 
 /// An op in a trace, with all that it takes to rebuild the guest's state just before it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -19,10 +42,12 @@ pub(super) struct Position {
     pub recipe: Recipe,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Need {
     /// Fill the TLB for the op's access and try it again; if that will not do, bail out.
     Tlb,
+    /// The same for the leader of a group. If the group keeps failing, point `miss` at a detour.
+    Group { plan: u32, miss: Patch, failures: u8 },
     /// Leave, and have the interpreter run the rest of the block.
     Bailout,
     /// Leave, at the start of an instruction.

@@ -11,7 +11,8 @@ use crate::memory::PAGE_SIZE;
 use crate::uop::Size;
 
 const CALLEE_SAVED: [Host; 6] = [RBX, RBP, Host(12), Host(13), Host(14), Host(15)];
-const CALLER_SAVED: [Host; 7] = [RDX, RSI, RDI, Host(8), Host(9), Host(10), Host(11)];
+/// The pinned registers that a call to Rust would lose.
+const CALLER_SAVED: [Host; 7] = [RBX, RSI, RDI, Host(8), Host(9), Host(10), Host(11)];
 
 /// Offsets in the arena.
 #[derive(Clone, Copy, Default)]
@@ -26,9 +27,11 @@ pub(super) struct Stubs {
     pub wrong_trace: [u32; 2],
     /// The same, by asking Rust.
     pub jump_miss: u32,
-    /// Called to load the host's flags from memory. Uses RAX and RCX.
+    /// Called to load the host's flags, every one, from memory. Uses RAX and RCX.
     pub load_flags: u32,
     pub load_carry: u32,
+    /// Called with a [`crate::Function`] in RCX and its argument in EAX.
+    pub function: u32,
     /// Called to make the vector registers resident.
     pub load_vectors: u32,
 }
@@ -52,6 +55,13 @@ impl Stubs {
             stubs.enter[which] = emit_enter(asm, pins, stubs.jump[which]);
         }
         (stubs.load_flags, stubs.load_carry) = emit_flag_loaders(asm);
+        stubs.function = asm.at;
+        call_in_place(asm, |asm| {
+            asm.load(Size::B8, RDI, frame::GUEST);
+            asm.load(Size::B4, RSI, RAX);
+        });
+        asm.load(Size::B8, RDX, RAX);
+        asm.ret();
         stubs.load_vectors = asm.vector_loader();
         stubs
     }
@@ -63,6 +73,16 @@ fn call_aligned(asm: &mut Asm, function: Rm) {
     asm.arith_immediate(Arith::And, Size::B8, RSP, -16);
     asm.call_to(function);
     asm.load(Size::B8, RSP, RBX);
+}
+
+/// Calls the Rust function in RCX, and keeps the guest's registers where they are, but for the one in RDX.
+fn call_in_place(asm: &mut Asm, pass_arguments: impl FnOnce(&mut Asm)) {
+    CALLER_SAVED.into_iter().for_each(|reg| asm.push(reg));
+    pass_arguments(asm);
+    asm.suspend_vectors();
+    call_aligned(asm, RCX.into());
+    asm.resume_vectors();
+    CALLER_SAVED.into_iter().rev().for_each(|reg| asm.pop(reg));
 }
 
 fn load_registers(asm: &mut Asm, pins: &Pins) {
@@ -140,13 +160,10 @@ fn emit_trace_table_search(asm: &mut Asm, privilege: Privilege, jump_miss: u32) 
 fn emit_flag_loaders(asm: &mut Asm) -> (u32, u32) {
     const VARIANT_SHIFT: u8 = 5;
     let in_rust = asm.at;
-    CALLER_SAVED.into_iter().chain([RBX]).for_each(|reg| asm.push(reg));
-    asm.lea(Size::B8, RDI, frame::FLAG_CODES);
-    asm.constant(RAX, evaluate_flags as *const () as u64);
-    asm.suspend_vectors();
-    call_aligned(asm, RAX.into());
-    asm.resume_vectors();
-    CALLER_SAVED.into_iter().chain([RBX]).rev().for_each(|reg| asm.pop(reg));
+    asm.push(RDX);
+    asm.constant(RCX, evaluate_flags as *const () as u64);
+    call_in_place(asm, |asm| asm.lea(Size::B8, RDI, frame::FLAG_CODES));
+    asm.pop(RDX);
     asm.restore_flags();
     asm.ret();
 
@@ -154,7 +171,13 @@ fn emit_flag_loaders(asm: &mut Asm) -> (u32, u32) {
     let variant = |code: u32| variants + (code << VARIANT_SHIFT);
     for (source, size) in Source::ALL.into_iter().flat_map(|source| Size::ALL.map(|size| (source, size))) {
         asm.at = variant(source.code(size).into());
-        if asm.replay_flags(source, size, Value::Place(FLAG_VALUES[A]), Value::Place(FLAG_VALUES[B])) {
+        if source == Source::Test {
+            // TEST leaves half-carry undefined.
+            asm.load(Size::B8, RAX, FLAG_VALUES[A]);
+            asm.arith(Arith::And, Size::B8, RAX, FLAG_VALUES[B]);
+            asm.arith_immediate(Arith::Cmp, size, RAX, 0);
+            asm.ret();
+        } else if asm.replay_flags(source, size, Value::Place(FLAG_VALUES[A]), Value::Place(FLAG_VALUES[B])) {
             asm.ret();
         } else {
             asm.jump(in_rust);

@@ -231,9 +231,8 @@ pub trait GuestMemory: Guest {
     /// the current instruction.
     #[inline]
     fn bulk_offset(&mut self, address: u64, length: usize, access: Access) -> Result<Option<usize>, Self::Fault> {
-        let privilege = self.core().mode.privilege;
-        match self.core().hit(privilege, address, length, access == Access::Write) {
-            Some(host) => Ok(Some(host as usize - self.core().memory.ram.start() as usize)),
+        match self.core().plain_offset(address, length, access) {
+            Some(offset) => Ok(Some(offset)),
             None => bulk_offset_slowly(self, address, length, access),
         }
     }
@@ -268,7 +267,15 @@ fn bulk_offset_slowly<G: Guest + ?Sized>(
 impl<G: Guest + ?Sized> GuestMemory for G {}
 
 impl Core {
-    /// Guest RAM, for the bytes that [`GuestMemory::bulk_offset`] has just given for a write.
+    /// The RAM offset of `length` bytes, if the TLB allows the access as it is: it would need no walk, and nothing
+    /// would notice it.
+    #[inline(always)]
+    pub fn plain_offset(&self, address: u64, length: usize, access: Access) -> Option<usize> {
+        let host = self.hit(self.mode.privilege, address, length, access == Access::Write)?;
+        Some(host as usize - self.memory.ram.start() as usize)
+    }
+
+    /// Guest RAM, for the bytes that [`GuestMemory::bulk_offset`] or [`Core::plain_offset`] has just given for a write.
     #[inline]
     pub fn ram_for_bulk_write(&mut self) -> &mut [u8] {
         self.memory.ram.bytes_mut()

@@ -69,6 +69,8 @@ pub(crate) struct Barrier {
     code: FxHashMap<usize, Box<CodeMarks>>,
     /// RAM ranges whose decoded code is out of date. The code cache empties this before it runs a block.
     pub stale_code: Vec<Range<usize>>,
+    /// How often a page has lost its write tags by coming to hold a table or code.
+    pub revocations: u64,
 }
 
 impl Core {
@@ -107,15 +109,27 @@ impl Core {
     fn revoke_writers(&mut self, page: usize) {
         for id in std::mem::take(&mut self.memory.uses[page].writers).into_iter().flatten() {
             self.revoke_write(id);
+            self.memory.barrier.revocations += 1;
         }
     }
 
     /// For page walks: reads a four or eight-byte entry, whose bit 0 says that it is valid, and has any later change to
     /// the table drop the translations that depend on it. Outside RAM, entries are zero.
-    #[inline]
+    #[inline(always)]
     pub fn read_table_entry(&mut self, physical: u64, entry_bytes: u8, span: TableSpan) -> u64 {
         let Some((offset, _)) = self.memory.resolve(physical) else { return 0 };
-        let page = offset / PAGE_SIZE;
+        let (page, table) = (offset / PAGE_SIZE, TableUse::Maps(span));
+        let generation = self.generation_of(table);
+        let used = &mut self.memory.uses[page];
+        if (used.table, used.table_generation, used.entry_bytes) == (table, generation, entry_bytes) {
+            used.writes_since_walk = 0;
+        } else {
+            self.mark_table(page, entry_bytes, span);
+        }
+        self.table_entry(offset, entry_bytes)
+    }
+
+    fn mark_table(&mut self, page: usize, entry_bytes: u8, span: TableSpan) {
         let table = match self.table_use(page) {
             TableUse::None => {
                 self.revoke_writers(page);
@@ -127,7 +141,6 @@ impl Core {
         let table_generation = self.generation_of(table);
         let used = &mut self.memory.uses[page];
         *used = PageUse { table, table_generation, entry_bytes, writes_since_walk: 0, ..*used };
-        self.table_entry(offset, entry_bytes)
     }
 
     /// For page walks: sets accessed or dirty bits in an entry's low byte, which invalidates no translation.

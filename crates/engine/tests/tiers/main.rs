@@ -147,7 +147,7 @@ impl Run {
 /// Runs each program on both engines, and compares them at random steps. `disturb` gets the second one in between.
 fn compare(tier: Tier, observe: [bool; 2], mut disturb: impl FnMut(&mut Run, &mut Random)) {
     let seeds = std::env::var("RETAKE_SEEDS").map_or(40, |seeds| seeds.parse().unwrap());
-    let (mut traces, mut invalidated, mut observed) = (0, 0, 0);
+    let (mut traces, mut invalidated, mut observed, mut detours) = (0, 0, 0, 0);
     for seed in 0..seeds {
         let (mut runs, mut random) = ([Run::new(seed, Tier::Interpreter), Run::new(seed, tier)], Random(seed << 20));
         runs.iter_mut().zip(observe).filter(|(_, observe)| *observe).for_each(|(run, _)| run.observe());
@@ -176,9 +176,10 @@ fn compare(tier: Tier, observe: [bool; 2], mut disturb: impl FnMut(&mut Run, &mu
         }
         let statistics = runs[1].engine.code.statistics();
         (traces, invalidated) = (traces + statistics.traces_compiled, invalidated + statistics.blocks_invalidated);
+        detours += statistics.detours_compiled;
     }
     let has_jit = tier != Tier::Interpreter && cfg!(all(target_arch = "x86_64", target_os = "linux"));
-    assert_eq!(traces > 0, has_jit);
+    assert_eq!((traces > 0, detours > 0), (has_jit, has_jit));
     assert!(invalidated > 0);
     assert_eq!(observed > 0, observe[1]);
 }

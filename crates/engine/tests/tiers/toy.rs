@@ -4,8 +4,8 @@
 
 use retake_engine::uop::{Address, AluOp, JumpKind, Op, Operand, Reg, Size, UnaryOp, VectorReg};
 use retake_engine::{
-    Access, BlockBuilder, Condition, Core, Decoded, Flags, Guest, GuestMemory, Mapping, Mode, PAGE_SIZE, Privilege,
-    TableSpan, Trap,
+    Access, BlockBuilder, Condition, Core, Decoded, Flags, Function, Guest, GuestMemory, Mapping, Mode, PAGE_SIZE,
+    Privilege, TableSpan, Trap,
 };
 
 /// Not a power of two, so that instructions straddle pages.
@@ -16,10 +16,12 @@ pub const WRITABLE: u64 = 2;
 const ACCESSED: u8 = 4;
 const DIRTY: u8 = 8;
 
-/// Registers that any op may write. Every other one has a host register.
+/// Registers that any op may write. Every other one has a host register, and some may borrow one.
 pub const DATA: std::ops::Range<u8> = 3..11;
 /// Registers that only move in small steps, so that they keep pointing at memory.
 pub const POINTERS: std::ops::Range<u8> = 11..17;
+/// Is never in a host register, so a function may change it.
+const SPARE: Reg = Reg(10);
 const STACK: Reg = Reg(POINTERS.start);
 
 pub struct Toy<'a> {
@@ -145,7 +147,37 @@ fn lower(mut f: Fields, block: &mut BlockBuilder<Routine>) {
     let next = i32::from(offset) + INSTRUCTION_BYTES as i32;
     let (kind, dst) = (f.byte(), f.dst());
     let ops = match kind {
-        0..30 => vec![f.alu(dst, dst)],
+        0..21 => vec![f.alu(dst, dst)],
+        21..24 => {
+            let size = f.wide();
+            let count = 1 + f.byte() % (size.bits() as u8 - 1);
+            vec![Op::DoubleShift { left: f.byte() > 127, size, dst, fill: f.src(), count }]
+        }
+        24..26 => vec![Op::ReadFlags { dst }],
+        26 => {
+            let b = Operand::Imm(Flags::ALL.bits().into());
+            vec![
+                Op::Alu { op: AluOp::And, size: Size::B4, dst, a: dst, b, set_flags: false },
+                Op::WriteFlags { src: dst },
+            ]
+        }
+        27 => vec![Op::ReadSteps { dst }],
+        28 => {
+            let copy = |dst, src: Reg| Op::Move { dst, src: src.into(), size: Size::B8 };
+            vec![copy(temp, f.src()), Op::Function { number: 0, argument: f.byte().into() }, copy(dst, temp)]
+        }
+        29 => {
+            block.push(Op::Alu {
+                op: AluOp::And,
+                size: Size::B8,
+                dst: temp,
+                a: f.src(),
+                b: Operand::Imm(1),
+                set_flags: false,
+            });
+            block.call_if_set(temp, Routine::Scramble(dst));
+            vec![f.unary(dst)]
+        }
         30..32 => vec![Op::Quotient { signed: f.byte() > 127, size: f.wide(), dst, a: f.src(), b: f.src() }],
         32..34 => vec![Op::CountLeadingZeros { size: f.wide(), dst, src: f.src() }],
         34..36 => vec![Op::ReplaceFlagsIfZero { test: dst, flags: f.pick(&[Flags::ZERO, Flags::CARRY, Flags::ALL]) }],
@@ -214,7 +246,12 @@ fn lower(mut f: Fields, block: &mut BlockBuilder<Routine>) {
                 _ => Op::VectorStore { address, src: vector, bytes, aligned },
             }]
         }
-        213..240 => vec![Op::Branch { condition: f.condition(), offset: f.target(offset) }],
+        // A short loop.
+        213..219 => vec![Op::Branch {
+            condition: f.condition(),
+            offset: next - INSTRUCTION_BYTES as i32 * i32::from(f.byte() % 12),
+        }],
+        219..240 => vec![Op::Branch { condition: f.condition(), offset: f.target(offset) }],
         240..242 => vec![Op::Jump { offset: f.target(offset), kind: JumpKind::Plain }],
         242..245 => {
             let call = Op::Jump { offset: f.target(offset), kind: JumpKind::Call };
@@ -238,7 +275,22 @@ impl Guest for Toy<'_> {
     type Call = Routine;
     type Fault = Option<Trap>;
 
-    const HOT_REGISTERS: &'static [Reg] = &[Reg(3), Reg(5), Reg(7), Reg(9), Reg(11), Reg(13), Reg(15)];
+    const HOT_REGISTERS: &'static [Reg] = &[
+        Reg(3),
+        Reg(5),
+        Reg(7),
+        Reg(9),
+        Reg(11),
+        Reg(13),
+        Reg(15),
+        Reg(17),
+        Reg(18),
+        Reg(19),
+        Reg(4),
+        Reg(6),
+        Reg(12),
+        Reg(14),
+    ];
     const MAX_INSTRUCTION_BYTES: usize = INSTRUCTION_BYTES as usize;
 
     fn core(&mut self) -> &mut Core {
@@ -299,6 +351,14 @@ impl Guest for Toy<'_> {
             }
         }
         Ok(())
+    }
+
+    fn function(_: u16) -> Function<Self> {
+        extern "C" fn mix(toy: &mut Toy, argument: u32, value: u64) -> u64 {
+            let spare = &mut toy.core.registers_mut()[SPARE];
+            std::mem::replace(spare, spare.rotate_left(argument) ^ value)
+        }
+        mix
     }
 
     fn trap(&mut self, trap: Trap) -> Self::Fault {

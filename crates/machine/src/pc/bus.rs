@@ -10,7 +10,7 @@ use super::Board;
 use super::catalog::HOST_BRIDGE;
 use super::layout::{MIB, OPTION_ROMS};
 use super::pci_host::{ADDRESS_WRITABLE, CONFIG_ADDRESS, CONFIG_DATA, CONFIG_DATA_END};
-use crate::clock::Clock;
+use crate::clock::{Clock, PAUSE_COST};
 use crate::{Output, Time};
 
 /// What a port access takes on top of its step, as on hardware. Linux counts on it when it calibrates the TSC.
@@ -81,6 +81,17 @@ pub struct CpuBus<'a> {
     pub cpu: usize,
     /// The time that the last step takes beyond its usual cost.
     pub stall: Time,
+    /// Likewise for the pauses before it.
+    pub pauses: Time,
+    /// When the next timer fires, if no other processor waits for a turn.
+    pub alone_until: Option<Time>,
+}
+
+impl CpuBus<'_> {
+    #[inline]
+    fn now(&self, elapsed: u64) -> Time {
+        self.clock.time_after(elapsed) + self.pauses
+    }
 }
 
 fn io_apic_offset(address: u64) -> Option<u64> {
@@ -90,16 +101,18 @@ fn io_apic_offset(address: u64) -> Option<u64> {
 impl Bus for CpuBus<'_> {
     fn read_port(&mut self, memory: &mut Core, elapsed: u64, port: u16, bytes: usize) -> u32 {
         self.stall = PORT_COST;
-        self.board.read(memory, self.clock.time_after(elapsed), Space::Port, port.into(), bytes as u8) as u32
+        let now = self.now(elapsed);
+        self.board.read(memory, now, Space::Port, port.into(), bytes as u8) as u32
     }
 
     fn write_port(&mut self, memory: &mut Core, elapsed: u64, port: u16, bytes: usize, value: u32) {
         self.stall = PORT_COST;
-        self.board.write(memory, self.clock.time_after(elapsed), Space::Port, port.into(), bytes as u8, value.into());
+        let now = self.now(elapsed);
+        self.board.write(memory, now, Space::Port, port.into(), bytes as u8, value.into());
     }
 
     fn read_memory(&mut self, memory: &mut Core, elapsed: u64, address: u64, bytes: usize) -> u64 {
-        let now = self.clock.time_after(elapsed);
+        let now = self.now(elapsed);
         let interrupts = &self.board.platform.interrupts;
         let apic = &interrupts.bus.apics[self.cpu];
         let register = match (apic.decode(address), io_apic_offset(address)) {
@@ -111,7 +124,7 @@ impl Bus for CpuBus<'_> {
     }
 
     fn write_memory(&mut self, memory: &mut Core, elapsed: u64, address: u64, bytes: usize, value: u64) {
-        let now = self.clock.time_after(elapsed);
+        let now = self.now(elapsed);
         let register = (value & all_ones(bytes as u8)) as u32;
         match (self.board.platform.interrupts.bus.apics[self.cpu].decode(address), io_apic_offset(address)) {
             (Some(offset), _) => self.board.platform.interrupts.write_local_apic(self.cpu, now, offset, register),
@@ -128,8 +141,15 @@ impl Bus for CpuBus<'_> {
         self.board.platform.interrupts.acknowledge(self.cpu)
     }
 
+    fn pause(&mut self, elapsed: u64) -> Option<u64> {
+        let after = self.now(elapsed + 1) + PAUSE_COST;
+        let deadline = self.alone_until.filter(|&deadline| deadline > after)?;
+        self.pauses = self.pauses + PAUSE_COST;
+        Some(self.clock.steps_in(deadline - after))
+    }
+
     fn timestamp(&mut self, elapsed: u64) -> u64 {
-        TSC.ticks(self.clock.time_after(elapsed))
+        TSC.ticks(self.now(elapsed))
     }
 
     fn random(&mut self) -> u64 {

@@ -26,7 +26,7 @@ use self::linux::Kernel;
 use self::pci_host::pirq;
 use crate::slot::Slot;
 use crate::state::Part;
-use crate::system::{Platform, Ran, System};
+use crate::system::{Platform, Ran, System, Turn};
 use crate::{Architecture, BootImages, Description, Error, SavedState, Tier, Time};
 
 const MAX_PROCESSORS: u32 = 16;
@@ -101,11 +101,17 @@ impl Platform for Chipset {
     }
 
     #[inline]
-    fn run(pc: &mut Pc, cpu: usize, budget: u64, skip_breakpoint: bool) -> Ran {
-        let mut bus = CpuBus { board: &mut pc.board, clock: &pc.clock, cpu, stall: Time::ZERO };
+    fn run(pc: &mut Pc, Turn { cpu, budget, skip_breakpoint, alone_until }: Turn) -> Ran {
+        let mut bus =
+            CpuBus { board: &mut pc.board, clock: &pc.clock, cpu, stall: Time::ZERO, pauses: Time::ZERO, alone_until };
         let (steps, stop) = retake_x86::run(&mut pc.cpus[cpu], &mut pc.engine, &mut bus, budget, skip_breakpoint);
         bus.board.requests.reset |= steps > 0 && stop == Stop::Shutdown;
-        Ran { steps, stall: bus.stall, paused: stop == Stop::Pause, at_breakpoint: stop == Stop::Breakpoint }
+        Ran {
+            steps,
+            stall: bus.stall + bus.pauses,
+            paused: stop == Stop::Pause,
+            at_breakpoint: stop == Stop::Breakpoint,
+        }
     }
 
     #[inline]

@@ -24,10 +24,20 @@ use crate::state::Part;
 use crate::virt::Virt;
 use crate::{BootImages, Description, Error, SavedState, Step, Time};
 
+/// What a processor is to do.
+pub struct Turn {
+    pub cpu: usize,
+    /// The most steps that it may take.
+    pub budget: u64,
+    pub skip_breakpoint: bool,
+    /// When the next timer fires, if no other processor waits for a turn. Until then a pause need not end the run.
+    pub alone_until: Option<Time>,
+}
+
 /// How a processor's run ended.
 pub struct Ran {
     pub steps: u64,
-    /// The time that the last step takes beyond its usual cost.
+    /// The time that the steps take beyond their usual cost, but for a pause in the last.
     pub stall: Time,
     /// The last step gives up the processor's turn.
     pub paused: bool,
@@ -52,8 +62,7 @@ pub trait Platform: Sized {
     /// Gives a kernel that has not run yet a new random seed.
     fn seed_kernel(system: &mut System<Self>);
 
-    /// Takes at most `budget` steps on one processor.
-    fn run(system: &mut System<Self>, cpu: usize, budget: u64, skip_breakpoint: bool) -> Ran;
+    fn run(system: &mut System<Self>, turn: Turn) -> Ran;
     fn is_runnable(&self, index: usize, cpu: &Self::Cpu) -> bool;
     /// Delivers what the step has sent to the processors themselves.
     fn finish_step(&mut self, _cpus: &mut [Self::Cpu]) {}

@@ -4,12 +4,10 @@
 //! these are positions that follow from the state, and all else happens at the end of the step that causes it. So a
 //! further stop, wherever it falls, finds nothing to do.
 
-use super::{Platform, Ran, System};
+use super::{Platform, Ran, System, Turn};
 use crate::board::Requests;
+use crate::clock::PAUSE_COST;
 use crate::{Event, Output, Shutdown, Step, Stop, Time};
-
-/// What PAUSE or WFE takes on top of its step.
-const PAUSE_COST: Time = Time::from_nanos(100);
 
 impl<P: Platform> System<P> {
     pub fn run(&mut self, until: Step) -> Stop {
@@ -55,13 +53,15 @@ impl<P: Platform> System<P> {
 
     /// Tells whether it stopped at a breakpoint.
     fn run_processor(&mut self, until: Step) -> bool {
-        let cpu = self.schedule.current();
-        let to_timer = self.next_timer().map_or(u64::MAX, |deadline| self.clock.steps_until(deadline));
+        let (cpu, timer) = (self.schedule.current(), self.next_timer());
+        let to_timer = timer.map_or(u64::MAX, |deadline| self.clock.steps_until(deadline));
         let budget = (until - self.clock.position).min(to_timer).min(self.schedule.allowance(self.runnable));
         let skip_breakpoint = self.passed_breakpoint == Some(self.clock.position);
-        let Ran { steps, stall, paused, at_breakpoint } = P::run(self, cpu, budget, skip_breakpoint);
+        let alone_until = self.runnable.is_power_of_two().then_some(timer.unwrap_or(Time::NEVER));
+        let Ran { steps, stall, paused, at_breakpoint } =
+            P::run(self, Turn { cpu, budget, skip_breakpoint, alone_until });
         if steps > 0 {
-            let stall = if paused { PAUSE_COST } else { stall };
+            let stall = if paused { stall + PAUSE_COST } else { stall };
             self.clock.advance(steps, self.clock.time_after(steps) + stall);
             self.schedule.spend(self.runnable, steps, paused);
             (self.last_processor, self.last_processor_step) = (cpu, Some(self.clock.position));

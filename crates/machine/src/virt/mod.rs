@@ -21,7 +21,7 @@ use self::timers::{COUNTER_HERTZ, Timers};
 use crate::catalog::{Slots, refuse};
 use crate::slot::Slot;
 use crate::state::{Part, invalid};
-use crate::system::{Platform, Ran, System};
+use crate::system::{Platform, Ran, System, Turn};
 use crate::{Attachment, BootImages, Description, Error, SavedState, Tier, Time, arm};
 
 const MAX_MEMORY_MIB: u32 = 60 << 10;
@@ -73,7 +73,7 @@ impl Platform for Chipset {
     }
 
     #[inline]
-    fn run(virt: &mut Virt, cpu: usize, budget: u64, skip_breakpoint: bool) -> Ran {
+    fn run(virt: &mut Virt, Turn { cpu, budget, skip_breakpoint, .. }: Turn) -> Ran {
         let mut bus = CpuBus { board: &mut virt.board, clock: &virt.clock, cpu };
         let (steps, stop) = retake_arm::run(&mut virt.cpus[cpu], &mut virt.engine, &mut bus, budget, skip_breakpoint);
         if stop == Stop::Hypercall {

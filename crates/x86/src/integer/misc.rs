@@ -80,12 +80,3 @@ pub(super) fn spread_carry(exec: &mut Exec, _: &Instruction) -> Result {
     exec.set_sized(RAX, Size::B1, if exec.flags().contains(Flags::CARRY) { 0xff } else { 0 });
     Ok(())
 }
-
-/// CLD and STD.
-pub(super) fn set_direction(exec: &mut Exec, instruction: &Instruction) -> Result {
-    exec.control_flags &= !rflags::DF;
-    if instruction.mnemonic() == Mnemonic::Std {
-        exec.control_flags |= rflags::DF;
-    }
-    Ok(())
-}

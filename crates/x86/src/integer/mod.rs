@@ -5,7 +5,7 @@ mod decimal;
 mod exchange;
 mod misc;
 mod stack;
-mod string;
+pub(crate) mod string;
 
 use iced_x86::{Instruction, Mnemonic, OpKind};
 use retake_engine::Flags;
@@ -16,7 +16,7 @@ use crate::fault::Result;
 pub(crate) fn routine(instruction: &Instruction) -> Option<Routine> {
     use Mnemonic::*;
     if instruction.is_string_instruction() {
-        return Some(string::run);
+        return Some(string::routine(instruction));
     }
     Some(match instruction.mnemonic() {
         Mul | Imul => arithmetic::narrow_multiply,
@@ -42,7 +42,6 @@ pub(crate) fn routine(instruction: &Instruction) -> Option<Routine> {
         Lahf => misc::load_flags,
         Sahf => misc::store_flags,
         Salc => misc::spread_carry,
-        Cld | Std => misc::set_direction,
         Clc => |exec, _| change_carry(exec, |_| false),
         Stc => |exec, _| change_carry(exec, |_| true),
         Cmc => |exec, _| change_carry(exec, |carry| !carry),

@@ -4,14 +4,14 @@ use iced_x86::{Instruction, Mnemonic, OpKind};
 use retake_engine::uop::{Reg, Size};
 use retake_engine::{Access, Flags, GuestMemory, PAGE_SIZE};
 
-use crate::exec::Exec;
+use crate::exec::{Exec, Routine};
 use crate::fault::Result;
 use crate::operands::size_of_bytes;
 use crate::slots::{self, RAX, RCX, RDI, RDX, RSI};
 use crate::state::{SegmentName, rflags};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub(crate) enum Kind {
     Move,
     Store,
     Load,
@@ -21,16 +21,87 @@ enum Kind {
     Output,
 }
 
+/// What the encoding says of a string instruction.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub kind: Kind,
+    pub element: Size,
+    /// Of RSI, RDI and RCX.
+    pub width: Size,
+    pub source: SegmentName,
+}
+
 struct Operation {
     kind: Kind,
     element: Size,
-    /// Of RSI, RDI and RCX.
     width: Size,
     source: SegmentName,
     backwards: bool,
+    pointers: &'static [Reg],
 }
 
-pub(super) fn run(exec: &mut Exec, instruction: &Instruction) -> Result {
+pub(super) fn routine(instruction: &Instruction) -> Routine {
+    let Shape { kind, element, width, source } = Shape::of(instruction);
+    let repeats = instruction.has_repe_prefix() || instruction.has_repne_prefix();
+    let by_element: [Routine; 4] = match (kind, width) {
+        _ if !repeats || source != SegmentName::Ds && kind == Kind::Move => return run,
+        (Kind::Move, Size::B4) => [short::<true, 1, 4>, short::<true, 2, 4>, short::<true, 4, 4>, short::<true, 8, 4>],
+        (Kind::Move, Size::B8) => [short::<true, 1, 8>, short::<true, 2, 8>, short::<true, 4, 8>, short::<true, 8, 8>],
+        (Kind::Store, Size::B4) => {
+            [short::<false, 1, 4>, short::<false, 2, 4>, short::<false, 4, 4>, short::<false, 8, 4>]
+        }
+        (Kind::Store, Size::B8) => {
+            [short::<false, 1, 8>, short::<false, 2, 8>, short::<false, 4, 8>, short::<false, 8, 8>]
+        }
+        _ => return run,
+    };
+    by_element[element as usize]
+}
+
+/// REP MOVS or REP STOS, quick for the common case: forwards, in flat segments, within pages that the TLB has.
+fn short<const MOVES: bool, const ELEMENT: usize, const WIDTH: usize>(
+    exec: &mut Exec,
+    instruction: &Instruction,
+) -> Result {
+    let (width, mode) = (size_of_bytes(WIDTH), exec.mode());
+    let [count, from, to] = [RCX, RSI, RDI].map(|slot| exec[slot] & width.mask());
+    if count == 0 {
+        return Ok(());
+    }
+    let is_plain = mode.is_flat(SegmentName::Es) && !mode.checks_alignment() && exec[slots::DIRECTION] == 1;
+    if !is_plain || count > exec.core.budget().min(PAGE_SIZE as u64) {
+        return run(exec, instruction);
+    }
+    let length = count as usize * ELEMENT;
+    let Some(target) = exec.core.plain_offset(to, length, Access::Write) else { return run(exec, instruction) };
+    if MOVES {
+        let source = exec.core.plain_offset(from, length, Access::Read);
+        let Some(source) = source.filter(|&source| target.wrapping_sub(source) >= length) else {
+            return run(exec, instruction);
+        };
+        exec.core.ram_for_bulk_write().copy_within(source..source + length, target);
+        exec.set_sized(RSI, width, from.wrapping_add(length as u64));
+    } else {
+        let value = exec[RAX].to_le_bytes();
+        fill(&mut exec.core.ram_for_bulk_write()[target..][..length], &value[..ELEMENT]);
+    }
+    exec.set_sized(RDI, width, to.wrapping_add(length as u64));
+    exec.set_sized(RCX, width, 0);
+    exec.core.count_steps(count - 1);
+    Ok(())
+}
+
+#[inline(always)]
+fn fill(memory: &mut [u8], element: &[u8]) {
+    if element.iter().all(|&byte| byte == element[0]) {
+        memory.fill(element[0]);
+    } else {
+        memory.chunks_exact_mut(element.len()).for_each(|place| place.copy_from_slice(element));
+    }
+}
+
+#[inline(never)]
+fn run(exec: &mut Exec, instruction: &Instruction) -> Result {
     let operation = Operation::new(exec, instruction);
     if !instruction.has_repe_prefix() && !instruction.has_repne_prefix() {
         return operation.once(exec);
@@ -58,8 +129,8 @@ pub(super) fn run(exec: &mut Exec, instruction: &Instruction) -> Result {
     Ok(())
 }
 
-impl Operation {
-    fn new(exec: &Exec, instruction: &Instruction) -> Self {
+impl Shape {
+    pub fn of(instruction: &Instruction) -> Self {
         use Mnemonic::*;
         let kind = match instruction.mnemonic() {
             Movsb | Movsw | Movsd | Movsq => Kind::Move,
@@ -75,24 +146,31 @@ impl Operation {
             OpKind::MemorySegESI | OpKind::MemoryESEDI => Size::B4,
             _ => Size::B8,
         };
-        Operation {
-            kind,
-            element: size_of_bytes(instruction.memory_size().size()),
-            width,
-            source: slots::segment_name(instruction.memory_segment()),
-            backwards: exec.control_flags & rflags::DF != 0,
+        let element = size_of_bytes(instruction.memory_size().size());
+        Shape { kind, element, width, source: slots::segment_name(instruction.memory_segment()) }
+    }
+
+    /// The registers that each iteration moves.
+    pub fn pointers(self) -> &'static [Reg] {
+        match self.kind {
+            Kind::Move | Kind::Compare => &[RSI, RDI],
+            Kind::Load | Kind::Output => &[RSI],
+            Kind::Store | Kind::Scan | Kind::Input => &[RDI],
         }
+    }
+}
+
+impl Operation {
+    fn new(exec: &Exec, instruction: &Instruction) -> Self {
+        let shape @ Shape { kind, element, width, source } = Shape::of(instruction);
+        let backwards = exec.control_flags() & rflags::DF != 0;
+        Operation { kind, element, width, source, backwards, pointers: shape.pointers() }
     }
 
     fn advance(&self, exec: &mut Exec, iterations: u64) {
         let distance = iterations << self.element as u8;
         let distance = if self.backwards { distance.wrapping_neg() } else { distance };
-        let pointers: &[Reg] = match self.kind {
-            Kind::Move | Kind::Compare => &[RSI, RDI],
-            Kind::Load | Kind::Output => &[RSI],
-            Kind::Store | Kind::Scan | Kind::Input => &[RDI],
-        };
-        for &pointer in pointers {
+        for &pointer in self.pointers {
             exec.set_sized(pointer, self.width, exec[pointer].wrapping_add(distance));
         }
     }
@@ -185,10 +263,7 @@ impl Operation {
                 let at = if self.backwards { length - bytes - done } else { done };
                 ram.copy_within(from + at..from + at + bytes, to + at);
             }),
-            None if value[..bytes].iter().all(|&byte| byte == value[0]) => ram[to..][..length].fill(value[0]),
-            None => {
-                ram[to..][..length].chunks_exact_mut(bytes).for_each(|place| place.copy_from_slice(&value[..bytes]))
-            }
+            None => fill(&mut ram[to..][..length], &value[..bytes]),
         }
         self.advance(exec, iterations);
         Ok(iterations)

@@ -12,7 +12,7 @@ use crate::state::SegmentName;
 
 impl Lowering<'_, '_> {
     /// The memory operand's offset in its segment.
-    pub(super) fn effective_address(&mut self) -> Address {
+    pub fn effective_address(&mut self) -> Address {
         let instruction = self.instruction;
         let (width, displacement) = (address_size(instruction), instruction.memory_displacement64());
         let slot = |register| match register {
@@ -46,8 +46,12 @@ impl Lowering<'_, '_> {
 
     /// The linear address of a slot on the stack.
     pub(super) fn stack_address(&mut self, pointer: Reg, displacement: i32, size: Size, access: Access) -> Address {
-        let offset = Address::at(pointer, displacement, self.mode.stack_size());
-        let linear = self.linear(SegmentName::Ss, offset, size.bytes(), access);
+        self.aligned_in(SegmentName::Ss, Address::at(pointer, displacement, self.mode.stack_size()), size, access)
+    }
+
+    /// The linear address of an integer, whose alignment may be checked.
+    pub(super) fn aligned_in(&mut self, segment: SegmentName, offset: Address, size: Size, access: Access) -> Address {
+        let linear = self.linear(segment, offset, size.bytes(), access);
         self.check_alignment(linear, size.bytes())
     }
 

@@ -51,6 +51,7 @@ impl Lowering<'_, '_> {
                 let (src, highest) = (self.read_to_slot(1, Reg::TEMP), mnemonic == Bsr);
                 self.update(0, |this, dst, size| this.emit(Op::FindBit { highest, size, dst, src }));
             }
+            Shld | Shrd => return self.double_shift(mnemonic == Shld),
             Bt => self.bit_operation(None),
             Bts => self.bit_operation(Some(AluOp::Or)),
             Btr => self.bit_operation(Some(AluOp::And)),
@@ -69,6 +70,17 @@ impl Lowering<'_, '_> {
 
     fn unary(&mut self, op: UnaryOp) {
         self.update(0, |this, dst, size| this.emit(Op::Unary { op, size, dst }));
+    }
+
+    /// Only the forms whose count is known, and shifts something.
+    fn double_shift(&mut self, left: bool) -> bool {
+        let count = self.instruction.try_immediate(2).map_or(0, |count| (count as u32 % self.size(0).bits()) as u8);
+        let is_plain = count != 0 && self.size(0) >= Size::B4;
+        if is_plain {
+            let fill = self.read_to_slot(1, TEMP2);
+            self.update(0, |this, dst, size| this.emit(Op::DoubleShift { left, size, dst, fill, count }));
+        }
+        is_plain
     }
 
     fn exchange_and_add(&mut self) {

@@ -5,6 +5,8 @@ mod arithmetic;
 mod control;
 mod data;
 mod operand;
+mod string;
+mod system;
 
 use iced_x86::{CpuidFeature, Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic};
 use retake_engine::uop::{Address, AluOp, Op, Reg, Size};
@@ -16,7 +18,7 @@ use crate::fault::{Fault, Result};
 use crate::mode::CodeMode;
 use crate::model::Model;
 use crate::slots::{self, ADDRESS, ADDRESS_END};
-use crate::{integer, simd, system, x87};
+use crate::{functions, integer, simd, x87};
 
 /// Without BMI1, LZCNT and WBNOINVD, their encodings mean BSF, BSR and WBINVD.
 const DECODER_OPTIONS: u32 = DecoderOptions::NO_MPFX_0FBC | DecoderOptions::NO_MPFX_0FBD | DecoderOptions::NO_WBNOINVD;
@@ -92,8 +94,11 @@ impl Lowering<'_, '_> {
         if self.lower_data() || self.lower_arithmetic() || self.lower_control() {
             return true;
         }
+        if self.lower_system() || self.lower_string() || x87::lowered::lower(self) {
+            return true;
+        }
         let instruction = self.instruction;
-        let routine = integer::routine(instruction).or_else(|| system::routine(instruction));
+        let routine = integer::routine(instruction).or_else(|| crate::system::routine(instruction));
         let Some(routine) = routine.or_else(|| x87::routine(instruction)) else {
             return simd::lower(self);
         };
@@ -101,7 +106,7 @@ impl Lowering<'_, '_> {
         self.is_last =
             matches!(
                 instruction.mnemonic(),
-                Call | Jmp | Retf | Iret | Iretd | Iretq | Int | Int1 | Int3 | Hlt | Pause | Ud0 | Ud1 | Ud2
+                Call | Jmp | Retf | Iret | Iretd | Iretq | Int | Int1 | Int3 | Hlt | Ud0 | Ud1 | Ud2
             ) || matches!(instruction.mnemonic(), Syscall | Sysret | Sysretq | Sysenter | Sysexit | Sysexitq);
         self.call(routine);
         true
@@ -115,6 +120,16 @@ impl Lowering<'_, '_> {
     /// Has a routine run the whole instruction.
     pub fn call(&mut self, routine: Routine) {
         self.block.call(Call { routine, instruction: *self.instruction });
+    }
+
+    /// Passes [`Reg::TEMP`] through a function.
+    pub fn function(&mut self, name: functions::Name, argument: u32) {
+        self.emit(Op::Function { number: name as u16, argument });
+    }
+
+    /// The instruction's offset from [`Reg::PAGE`].
+    pub fn offset(&self) -> u16 {
+        self.block.offset()
     }
 
     /// As [`Lowering::call`], for a routine that always faults.

@@ -114,7 +114,10 @@ pub(super) fn hlt(exec: &mut Exec, _: &Instruction) -> Result {
 }
 
 pub(super) fn pause(exec: &mut Exec, _: &Instruction) -> Result {
-    exec.end_run(Stop::Pause);
+    match exec.bus.pause(exec.elapsed()) {
+        Some(steps) => exec.shorten_run(steps),
+        None => exec.end_run(Stop::Pause),
+    }
     Ok(())
 }
 

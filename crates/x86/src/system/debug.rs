@@ -73,7 +73,7 @@ impl Exec<'_> {
     pub fn instruction_breakpoints(&self) -> Option<u32> {
         let system = &self.system;
         let hits = system.debug.hits(Trigger::Execute, self.core.pc, 1);
-        let passes = self.control_flags & rflags::RF != 0 || system.shadow == Shadow::MovSs || system.rep_in_progress;
+        let passes = self.control_flags() & rflags::RF != 0 || system.shadow == Shadow::MovSs || system.rep_in_progress;
         (hits != 0 && !passes).then_some(hits)
     }
 

@@ -6,6 +6,7 @@ use retake_engine::uop::Size;
 use crate::exec::Exec;
 use crate::fault::{Fault, Result};
 use crate::operands::stack_operand_size;
+use crate::slots;
 use crate::state::Shadow;
 use crate::state::rflags::{AC, ARITHMETIC, DF, ID, IF, IOPL, NT, RF, TF, VM};
 
@@ -22,7 +23,7 @@ impl Exec<'_> {
         let mut mask = ARITHMETIC | TF | DF | NT | AC | ID | also;
         mask |= if self.system.cpl == 0 { IOPL } else { 0 } | if self.has_io_privilege() { IF } else { 0 };
         mask &= size.mask() as u32;
-        self.control_flags & !mask & !RF | value as u32 & mask
+        self.control_flags() & !mask & !RF | value as u32 & mask
     }
 
     /// Writes all of RFLAGS, for an instruction that may set IF, TF or RF.
@@ -53,14 +54,14 @@ pub(super) fn popf(exec: &mut Exec, instruction: &Instruction) -> Result {
 
 pub(super) fn cli(exec: &mut Exec, _: &Instruction) -> Result {
     Fault::GP0.unless(exec.has_io_privilege())?;
-    exec.control_flags &= !IF;
+    exec.clear_control_flags(IF);
     Ok(())
 }
 
-pub(super) fn sti(exec: &mut Exec, _: &Instruction) -> Result {
+pub(crate) fn sti(exec: &mut Exec, _: &Instruction) -> Result {
     Fault::GP0.unless(exec.has_io_privilege())?;
-    if exec.control_flags & IF == 0 {
-        exec.control_flags |= IF;
+    if exec.control_flags() & IF == 0 {
+        exec[slots::CONTROL_FLAGS] |= u64::from(IF);
         exec.cast_shadow(Shadow::Sti);
         exec.heed_flags();
     }

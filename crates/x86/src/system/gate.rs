@@ -79,7 +79,7 @@ impl Exec<'_> {
         self.push_all(&mut stack, size, entry.error_code.map(u64::from).as_slice())?;
 
         let masks_interrupts = matches!(gate.kind(), kind::INTERRUPT_GATE | kind::INTERRUPT_GATE_16);
-        self.control_flags &= !(TF | NT | RF | VM | if masks_interrupts { IF } else { 0 });
+        self.clear_control_flags(TF | NT | RF | VM | if masks_interrupts { IF } else { 0 });
         if from_virtual_8086 {
             DATA_SEGMENTS.into_iter().for_each(|name| self.set_segment(name, Segment::default()));
         }
@@ -94,7 +94,7 @@ impl Exec<'_> {
         let code = self.paragraph_segment(SegmentName::Cs, (handler >> 16) as u16);
         let mut stack = self.same_stack(&code);
         self.push_all(&mut stack, Size::B2, &[entry.flags.into(), self.selector(SegmentName::Cs), entry.ip])?;
-        self.control_flags &= !(IF | TF | RF | AC);
+        self.clear_control_flags(IF | TF | RF | AC);
         self.enter_code(code, handler & Size::B2.mask(), &stack);
         Ok(())
     }

@@ -8,7 +8,7 @@ mod debug;
 mod delivery;
 pub(crate) mod descriptor;
 mod far;
-mod flags;
+pub(crate) mod flags;
 mod gate;
 mod msr;
 pub(crate) mod paging;
@@ -35,7 +35,6 @@ pub(crate) fn routine(instruction: &Instruction) -> Option<Routine> {
     };
     Some(match instruction.mnemonic() {
         Mov if register(0).is_segment_register() => segments::mov_to_segment,
-        Mov if register(1).is_segment_register() => segments::mov_from_segment,
         Mov if register(0).is_cr() => control::mov_to_cr,
         Mov if register(1).is_cr() => control::mov_from_cr,
         Mov if register(0).is_dr() => debug::mov_to_dr,
@@ -43,7 +42,6 @@ pub(crate) fn routine(instruction: &Instruction) -> Option<Routine> {
         Push if register(0).is_segment_register() => segments::push,
         Pop if register(0).is_segment_register() => segments::pop,
         Lds | Les | Lfs | Lgs | Lss => segments::load_far_pointer,
-        Swapgs => segments::swapgs,
 
         Jmp if instruction.is_jmp_far() || instruction.is_jmp_far_indirect() => far::jmp,
         Call if instruction.is_call_far() || instruction.is_call_far_indirect() => far::call,
@@ -78,8 +76,8 @@ pub(crate) fn routine(instruction: &Instruction) -> Option<Routine> {
         Hlt => control::hlt,
         Pause => control::pause,
         Clflush => control::clflush,
-        // There is no cache, and the TLB is never out of date.
-        Invlpg | Invd | Wbinvd => |exec, _| exec.require_kernel(),
+        // In ring 0 these are lowered.
+        Invlpg | Invd | Wbinvd | Swapgs => |_, _| Err(Fault::GP0),
 
         Cpuid => cpuid::cpuid,
         Rdmsr => msr::rdmsr,
@@ -104,7 +102,7 @@ impl Exec<'_> {
 
     #[inline]
     fn is_virtual_8086(&self) -> bool {
-        self.control_flags & rflags::VM != 0
+        self.control_flags() & rflags::VM != 0
     }
 
     /// Whether selectors name descriptors, as they do outside real and virtual-8086 mode.
@@ -116,7 +114,7 @@ impl Exec<'_> {
     /// Whether IOPL admits the current privilege level.
     #[inline]
     fn has_io_privilege(&self) -> bool {
-        u32::from(self.system.cpl) <= (self.control_flags & rflags::IOPL) >> rflags::IOPL.trailing_zeros()
+        u32::from(self.system.cpl) <= (self.control_flags() & rflags::IOPL) >> rflags::IOPL.trailing_zeros()
     }
 
     /// The check of the instructions that a virtual-8086 monitor may want to emulate.

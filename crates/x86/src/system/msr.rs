@@ -157,7 +157,12 @@ impl Exec<'_> {
     }
 
     fn timestamp(&mut self) -> u64 {
-        self.bus.timestamp(self.elapsed()).wrapping_add(self.system.msrs.tsc_offset)
+        self.timestamp_at(self.elapsed())
+    }
+
+    #[inline]
+    pub(crate) fn timestamp_at(&mut self, elapsed: u64) -> u64 {
+        self.bus.timestamp(elapsed).wrapping_add(self.system.msrs.tsc_offset)
     }
 
     fn chosen_msr(&self) -> Result<u32> {

@@ -34,7 +34,7 @@ pub(super) fn iret(exec: &mut Exec, instruction: &Instruction) -> Result {
     // Even an IRET that faults ends an NMI handler.
     exec.system.nmi_blocked = false;
     exec.check_iopl_sensitive()?;
-    if exec.control_flags & NT != 0 && exec.uses_descriptors() {
+    if exec.control_flags() & NT != 0 && exec.uses_descriptors() {
         Fault::GP0.unless(!exec.system.is_long_mode())?;
         return exec.return_from_task(exec.next_ip(instruction));
     }

@@ -101,15 +101,18 @@ impl Exec<'_> {
         self.system.segments[name as usize].base = base;
         self[crate::slots::segment(name).base] = base;
     }
+
+    #[inline]
+    pub(crate) fn swap_gs(&mut self) {
+        let current = self.system.segment(SegmentName::Gs).base;
+        let other = std::mem::replace(&mut self.system.msrs.kernel_gs_base, current);
+        self.set_segment_base(SegmentName::Gs, other);
+    }
 }
 
 pub(super) fn mov_to_segment(exec: &mut Exec, instruction: &Instruction) -> Result {
     let selector = exec.read_operand(instruction, 1)?;
     exec.load_segment_operand(instruction, selector)
-}
-
-pub(super) fn mov_from_segment(exec: &mut Exec, instruction: &Instruction) -> Result {
-    exec.write_operand(instruction, 0, exec.selector(segment_name(instruction.op1_register())))
 }
 
 pub(super) fn push(exec: &mut Exec, instruction: &Instruction) -> Result {
@@ -138,13 +141,5 @@ pub(super) fn load_far_pointer(exec: &mut Exec, instruction: &Instruction) -> Re
     let (selector, offset, _) = exec.read_far_pointer(instruction)?;
     exec.load_segment(name, selector)?;
     exec.set_register(instruction.op0_register(), offset);
-    Ok(())
-}
-
-pub(super) fn swapgs(exec: &mut Exec, _: &Instruction) -> Result {
-    exec.require_kernel()?;
-    let current = exec.system.segment(SegmentName::Gs).base;
-    let other = std::mem::replace(&mut exec.system.msrs.kernel_gs_base, current);
-    exec.set_segment_base(SegmentName::Gs, other);
     Ok(())
 }

@@ -91,7 +91,7 @@ impl Exec<'_> {
                 Fault::SS0.unless(is_canonical(offset))?;
                 offset
             } else {
-                let (low, _, end) = bounds(&stack.segment, self.system, self.control_flags);
+                let (low, _, end) = bounds(&stack.segment, self.system, self.control_flags());
                 stack.overflow.unless(low <= offset && offset + size.bytes() as u64 <= end)?;
                 stack.segment.base.wrapping_add(offset) & Size::B4.mask()
             };

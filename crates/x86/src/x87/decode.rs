@@ -132,19 +132,31 @@ pub(super) enum Operation {
 const MOVE_CONDITIONS: [Condition; 4] =
     [Condition::Below, Condition::Equal, Condition::BelowOrEqual, Condition::ParityEven];
 
+/// By opcode. Those that are not numeric have FNOP.
+pub(super) static NUMERIC: [Numeric; 1 << 11] = {
+    let (mut table, mut opcode) = ([Numeric::Fnop; _], 0);
+    while opcode < table.len() {
+        if let Some(Operation::Numeric(operation)) = decode(opcode as u16) {
+            table[opcode] = operation;
+        }
+        opcode += 1;
+    }
+    table
+};
+
 /// Decodes the low three bits of the escape byte and the ModR/M byte; `None` is an undefined opcode.
-pub(super) fn decode(opcode: u16) -> Option<Operation> {
+pub(super) const fn decode(opcode: u16) -> Option<Operation> {
     let [escape, modrm] = opcode.to_be_bytes();
     let (escape, reg) = (0xd8 | escape & 7, modrm >> 3 & 7);
     if has_memory_operand(opcode) { memory_form(escape, reg) } else { register_form(escape, reg, modrm & 7) }
 }
 
-pub(super) fn has_memory_operand(opcode: u16) -> bool {
+pub(super) const fn has_memory_operand(opcode: u16) -> bool {
     opcode & 0xc0 != 0xc0
 }
 
 /// The eight instructions that fill a row of the even escapes.
-fn arithmetic_row(reg: u8, source: Source, destination: u8, pops: u8) -> Numeric {
+const fn arithmetic_row(reg: u8, source: Source, destination: u8, pops: u8) -> Numeric {
     let operator = match reg {
         0 => Operator::Add,
         1 => Operator::Mul,
@@ -158,13 +170,25 @@ fn arithmetic_row(reg: u8, source: Source, destination: u8, pops: u8) -> Numeric
     Numeric::Arithmetic { operator, source, destination, pops }
 }
 
-fn memory_form(escape: u8, reg: u8) -> Option<Operation> {
+const fn control(control: Control) -> Option<Operation> {
+    Some(Operation::Control(control))
+}
+
+const fn load(format: Format) -> Numeric {
+    Numeric::Load(Source::Memory(format))
+}
+
+const fn store(format: Format, pops: u8) -> Numeric {
+    Numeric::Store { format, truncate: false, pops }
+}
+
+const fn fisttp(format: Format) -> Numeric {
+    Numeric::Store { format, truncate: true, pops: 1 }
+}
+
+const fn memory_form(escape: u8, reg: u8) -> Option<Operation> {
     use Format::{Bcd, Double, Extended, Int16, Int32, Int64, Single};
-    let control = |control| Some(Operation::Control(control));
-    let load = |format| Numeric::Load(Source::Memory(format));
-    let store = |format, pops| Numeric::Store { format, truncate: false, pops };
-    let fisttp = |format| Numeric::Store { format, truncate: true, pops: 1 };
-    let format = [Single, Int32, Double, Int16][usize::from(escape >> 1 & 3)];
+    let format = [Single, Int32, Double, Int16][(escape >> 1 & 3) as usize];
     Some(Operation::Numeric(match (escape, reg) {
         (0xd8 | 0xda | 0xdc | 0xde, _) => arithmetic_row(reg, Source::Memory(format), 0, 0),
         (_, 0) => load(format),
@@ -189,9 +213,8 @@ fn memory_form(escape: u8, reg: u8) -> Option<Operation> {
     }))
 }
 
-fn register_form(escape: u8, reg: u8, i: u8) -> Option<Operation> {
+const fn register_form(escape: u8, reg: u8, i: u8) -> Option<Operation> {
     use Numeric::*;
-    let control = |control| Some(Operation::Control(control));
     let source = Source::St(i);
     Some(Operation::Numeric(match (escape, reg, i) {
         (0xd8, ..) => arithmetic_row(reg, source, 0, 0),
@@ -213,16 +236,16 @@ fn register_form(escape: u8, reg: u8, i: u8) -> Option<Operation> {
         (0xd9, 5, 4) => LoadConstant(Constant::Log10Two),
         (0xd9, 5, 5) => LoadConstant(Constant::LnTwo),
         (0xd9, 5, 6) => Load(Source::Zero),
-        (0xd9, 6, _) => [F2xm1, Fyl2x, Fptan, Fpatan, Fxtract, Fprem1, Rotate(7), Rotate(1)][usize::from(i)],
-        (0xd9, 7, _) => [Fprem, Fyl2xp1, Fsqrt, Fsincos, Frndint, Fscale, Fsin, Fcos][usize::from(i)],
-        (0xda, 0..=3, _) => Fcmov { i, condition: MOVE_CONDITIONS[usize::from(reg)] },
-        (0xdb, 0..=3, _) => Fcmov { i, condition: MOVE_CONDITIONS[usize::from(reg)].opposite() },
+        (0xd9, 6, _) => [F2xm1, Fyl2x, Fptan, Fpatan, Fxtract, Fprem1, Rotate(7), Rotate(1)][i as usize],
+        (0xd9, 7, _) => [Fprem, Fyl2xp1, Fsqrt, Fsincos, Frndint, Fscale, Fsin, Fcos][i as usize],
+        (0xda, 0..=3, _) => Fcmov { i, condition: MOVE_CONDITIONS[reg as usize] },
+        (0xdb, 0..=3, _) => Fcmov { i, condition: MOVE_CONDITIONS[reg as usize].opposite() },
         (0xda, 5, 1) => Compare { source, quiet: true, pops: 2 },
         (0xdb, 4, 0 | 1 | 4) => return control(Control::Obsolete),
         (0xdb, 4, 2) => return control(Control::Fnclex),
         (0xdb, 4, 3) => return control(Control::Fninit),
-        (0xdb | 0xdf, 5 | 6, _) => CompareToEflags { i, quiet: reg == 5, pops: u8::from(escape == 0xdf) },
-        (0xdd | 0xdf, 0, _) => Free { i, pops: u8::from(escape == 0xdf) },
+        (0xdb | 0xdf, 5 | 6, _) => CompareToEflags { i, quiet: reg == 5, pops: (escape == 0xdf) as u8 },
+        (0xdd | 0xdf, 0, _) => Free { i, pops: (escape == 0xdf) as u8 },
         (0xdd, 2, _) => Copy { i, pops: 0 },
         (0xdd, 3, _) | (0xdf, 2 | 3, _) => Copy { i, pops: 1 },
         (0xdd, 4 | 5, _) => Compare { source, quiet: true, pops: reg - 4 },

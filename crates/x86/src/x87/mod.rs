@@ -6,6 +6,7 @@
 
 mod decode;
 mod image;
+pub(crate) mod lowered;
 mod memory;
 mod numeric;
 mod state;
@@ -16,6 +17,7 @@ use retake_engine::{Access, Flags, GuestMemory};
 use self::decode::{Control, Numeric, Operation, Source};
 use self::image::{LARGEST_SAVE_IMAGE, Layout, fx, little_endian};
 use self::numeric::Output;
+pub(crate) use self::state::Stack;
 pub use self::state::X87;
 use self::state::{OPCODE_MASK, Pointer};
 use crate::exec::{Exec, Routine};
@@ -66,6 +68,26 @@ impl Exec<'_> {
         if self.system.cr0 & (cr0::EM | cr0::TS) == 0 { Ok(()) } else { Err(Fault::NM) }
     }
 
+    /// Must follow whatever may load the control word, once the unit is known to be available.
+    #[inline]
+    fn follow_x87_masks(&mut self) {
+        if self.x87.masks_all() != self.mode().x87_is_quiet() {
+            self.refresh_mode();
+        }
+    }
+
+    /// Notes a numeric instruction at `ip`, and the segment and offset that its memory operand would have.
+    #[inline(always)]
+    fn note_x87_instruction(&mut self, opcode: u16, ip: u64, operand: impl FnOnce(&Self) -> (SegmentName, u64)) {
+        let pointer =
+            |exec: &Exec, (segment, offset)| Pointer { selector: exec.system.segment(segment).selector, offset };
+        self.x87.last_opcode = opcode;
+        self.x87.last_instruction = pointer(self, (SegmentName::Cs, ip));
+        if decode::has_memory_operand(opcode) {
+            self.x87.last_operand = pointer(self, operand(self));
+        }
+    }
+
     /// Without CR0.NE, a pending exception asserts FERR# and the instruction goes on, as it does under IGNNE#.
     #[inline]
     fn wait_for_x87(&mut self) -> Result {
@@ -97,7 +119,7 @@ fn escape(exec: &mut Exec, instruction: &Instruction) -> Result {
     exec.check_x87_available()?;
     match decode::decode(instruction.immediate16()).ok_or(Fault::UD)? {
         Operation::Numeric(operation) => numeric(exec, instruction, operation),
-        Operation::Control(operation) => control(exec, instruction, operation),
+        Operation::Control(operation) => control(exec, instruction, operation).map(|()| exec.follow_x87_masks()),
     }
 }
 
@@ -117,13 +139,9 @@ fn numeric(exec: &mut Exec, instruction: &Instruction, operation: Numeric) -> Re
         _ => {}
     }
 
-    let pointer = |exec: &Exec, segment, offset| Pointer { selector: exec.system.segment(segment).selector, offset };
-    exec.x87.last_opcode = instruction.immediate16();
-    exec.x87.last_instruction = pointer(exec, SegmentName::Cs, exec.ip());
-    if decode::has_memory_operand(instruction.immediate16()) {
-        let segment = slots::segment_name(instruction.memory_segment());
-        exec.x87.last_operand = pointer(exec, segment, exec.effective_address(instruction));
-    }
+    exec.note_x87_instruction(instruction.immediate16(), exec.ip(), |exec| {
+        (slots::segment_name(instruction.memory_segment()), exec.effective_address(instruction))
+    });
 
     let flags = if matches!(operation, Numeric::Fcmov { .. }) { exec.flags() } else { Flags::NONE };
     match exec.x87.compute(operation, u128::from_le_bytes(operand), flags) {
@@ -169,7 +187,7 @@ fn layout(exec: &Exec, instruction: &Instruction) -> Layout {
     use iced_x86::MemorySize::{FpuEnv28, FpuState94, FpuState108};
     Layout {
         wide: matches!(instruction.memory_size(), FpuEnv28 | FpuState108),
-        real_mode: exec.system.cr0 & cr0::PE == 0 || exec.control_flags & rflags::VM != 0,
+        real_mode: exec.system.cr0 & cr0::PE == 0 || exec.control_flags() & rflags::VM != 0,
         registers: matches!(instruction.memory_size(), FpuState94 | FpuState108),
     }
 }
@@ -205,6 +223,7 @@ fn fxrstor(exec: &mut Exec, instruction: &Instruction) -> Result {
     }
     exec.set_mxcsr(mxcsr);
     exec.x87.restore_fx(instruction.code() == Code::Fxrstor64_m512byte, &area);
+    exec.follow_x87_masks();
     for (number, slot) in area[fx::XMM0..end].as_chunks().0.iter().enumerate() {
         exec[slots::xmm(number)] = u128::from_le_bytes(*slot);
     }

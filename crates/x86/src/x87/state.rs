@@ -52,6 +52,13 @@ pub struct X87 {
     pub last_operand: Pointer,
 }
 
+/// All that a store changes in the unit.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Stack {
+    status: u16,
+    occupied: u8,
+}
+
 /// The state at power-on, which is not the one that FNINIT leaves.
 impl Default for X87 {
     fn default() -> Self {
@@ -78,6 +85,19 @@ impl X87 {
     /// Whether an unmasked exception waits for the next x87 or MMX instruction to raise #MF.
     pub fn exception_pending(&self) -> bool {
         Flags::from_bits(self.status as u8).intersects(self.unmasked())
+    }
+
+    #[inline]
+    pub(crate) fn masks_all(&self) -> bool {
+        self.unmasked().is_empty()
+    }
+
+    pub(super) fn stack(&self) -> Stack {
+        Stack { status: self.status, occupied: self.occupied }
+    }
+
+    pub(super) fn set_stack(&mut self, stack: Stack) {
+        (self.status, self.occupied) = (stack.status, stack.occupied);
     }
 
     /// FNCLEX.
