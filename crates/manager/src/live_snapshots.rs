@@ -11,7 +11,7 @@ use utoipa_axum::routes;
 use crate::database::{Queries, row};
 use crate::error::{Code, Result};
 use crate::http::{Body, Id, Listing, Message, Name, Page, Paging, Routes};
-use crate::sessions::{self, Machine};
+use crate::sessions::{self, Live, Machine};
 use crate::store::{LIVE_SNAPSHOTS, Store};
 use crate::vms::OfSnapshot;
 use crate::{App, random_word};
@@ -49,8 +49,10 @@ impl LiveSnapshot {
         Self::find(database, snapshot_id, name)?.ok_or_else(missing)
     }
 
-    pub async fn load_into(&self, machine: &Machine) -> Result<()> {
-        let file = Store::for_child(&format!("{LIVE_SNAPSHOTS}/{}/{STATE}", self.folder));
+    /// The name is looked up only now, since a snapshot can be replaced while a session waits.
+    pub async fn load(app: &App, session: &Live, machine: &Machine, field: &str, name: &str) -> Result<()> {
+        let saved = app.store.read(|database| Self::named(database, session.snapshot_id, field, name))?;
+        let file = Store::for_child(&format!("{LIVE_SNAPSHOTS}/{}/{STATE}", saved.folder));
         machine.order("retake-load-state", json!({"file": file})).await
     }
 }
@@ -101,9 +103,8 @@ struct Load {
 #[utoipa::path(post, path = "/api/sessions/{id}/load", request_body = Load, responses((status = OK, body = Message)))]
 async fn load_live_snapshot(State(app): State<App>, Id(id): Id, Body(load): Body<Load>) -> Result<Json<Message>> {
     let (session, machine) = sessions::running(&app, id).await?;
-    let (_turn, name) = (session.idle(&app).await?, &load.live_snapshot_name);
-    let saved = app.store.read(|database| LiveSnapshot::named(database, session.snapshot_id, NAME_FIELD, name))?;
-    saved.load_into(&machine).await?;
+    let _turn = session.idle(&app).await?;
+    LiveSnapshot::load(&app, &session, &machine, NAME_FIELD, &load.live_snapshot_name).await?;
     Ok(Message::of("the live snapshot is loaded"))
 }
 

@@ -57,10 +57,17 @@ pub const PROCESSES: Product =
     product("processes", "processes.sqlite", Recipe::Table { key: "process" }, "The table of processes");
 pub const SYSCALLS: Product =
     product("syscalls", "syscalls.sqlite", Recipe::Table { key: "step" }, "The table of system calls");
+pub const CONSOLE: Product = product(
+    "console",
+    "console.sqlite",
+    Recipe::Table { key: "step" },
+    "The serial console, with the step of each piece",
+);
 /// A recorder leaves an index, so the tables, which people wait for, come first.
-pub const RESOURCES: [Product; 3] = [
+pub const RESOURCES: [Product; 4] = [
     PROCESSES,
     SYSCALLS,
+    CONSOLE,
     product("index", "verified", Recipe::Verify, "Checkpoints for seeks, with every hash checked"),
 ];
 pub const ACTIONS: [Product; 2] = [
@@ -106,7 +113,7 @@ impl Product {
 }
 
 #[utoipa::path(get, path = "/api/resources", responses((status = OK, body = Vec<Product>)))]
-async fn list_resources() -> Json<[Product; 3]> {
+async fn list_resources() -> Json<[Product; 4]> {
     Json(RESOURCES)
 }
 

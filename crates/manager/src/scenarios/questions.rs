@@ -24,12 +24,13 @@ use crate::records::Record;
 use crate::{App, QUESTIONS_AT_ONCE};
 
 /// Each with the options that it takes besides `from`, `to` and `count`.
-const QUESTIONS: [(&str, &[&str]); 6] = [
+const QUESTIONS: [(&str, &[&str]); 7] = [
     ("events", &[]),
     ("processes", &[]),
     ("syscalls", &["name", "pid", "bytes"]),
     ("accesses", &["address", "length", "physical", "address_space", "reads", "writes"]),
     ("trace", &[]),
+    ("console", &["port"]),
     ("pcap", &[]),
 ];
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -57,6 +58,8 @@ struct Options {
     address_space: Option<String>,
     reads: Option<bool>,
     writes: Option<bool>,
+    /// Serial ports, with commas between them.
+    port: Option<String>,
 }
 
 impl Options {
@@ -98,7 +101,8 @@ fn blame(error: Error) -> Error {
     let name = error.message.split("--").nth(1).and_then(|rest| rest.split([' ', ':', '\'']).next());
     let field = name.unwrap_or_default().replace('-', "_");
     let is_option = QUESTIONS.iter().any(|(_, own)| own.contains(&field.as_str()));
-    if is_option { Code::Invalid.at(&field, error.message.trim_end_matches(" (see --help)")) } else { error }
+    let reason = error.message.trim_end_matches(" (see --help)").trim_start_matches(&format!("--{field}: "));
+    if is_option { Code::Invalid.at(&field, reason) } else { error }
 }
 
 struct Answer {
@@ -126,7 +130,8 @@ impl Answer {
 /// The rows of `retake QUESTION --json`, one a line. After a failure on the way, the last line is that of an error.
 #[utoipa::path(
     get, path = "/api/scenarios/{id}/questions/{question}",
-    params(("question" = String, Path, description = "events, processes, syscalls, accesses, trace or pcap"), Options),
+    params(Options, ("question" = String, Path, description =
+        "events, processes, syscalls, accesses, trace, console or pcap")),
     responses((status = OK, content_type = "application/x-ndjson")),
 )]
 async fn ask_question(

@@ -1,4 +1,4 @@
-//! The tables of processes and system calls. Each is a database of its own, which is written once.
+//! The tables of processes, system calls and console output. Each is a database of its own, which is written once.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -15,7 +15,7 @@ use tokio::task::block_in_place;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
-use super::products::{PROCESSES, Product, SYSCALLS};
+use super::products::{CONSOLE, PROCESSES, Product, SYSCALLS};
 use super::recorded;
 use crate::App;
 use crate::child::read_line;
@@ -33,7 +33,11 @@ const REPORT_EVERY: Duration = Duration::from_millis(500);
 const MAX_BUCKETS: u32 = 2000;
 
 pub fn routes() -> Routes {
-    Routes::new().routes(routes!(list_processes)).routes(routes!(list_syscalls)).routes(routes!(get_activity))
+    Routes::new()
+        .routes(routes!(list_processes))
+        .routes(routes!(list_syscalls))
+        .routes(routes!(list_console))
+        .routes(routes!(get_activity))
 }
 
 row! {
@@ -153,6 +157,32 @@ async fn list_syscalls(
         .and("name IN (SELECT value FROM json_each(?))", names)
         .and("failed = ?", wanted.failed);
     read(&app, id, SYSCALLS, |table, _| paging.fetch(table, filter))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct ConsoleFilter {
+    /// The first step.
+    from: Option<i64>,
+    /// The step after the last.
+    to: Option<i64>,
+    /// A part of the row's JSON.
+    search: Option<String>,
+}
+
+/// The key of a row is its `step`.
+#[utoipa::path(
+    get, path = "/api/scenarios/{id}/console", params(Paging, ConsoleFilter),
+    responses((status = OK, body = Page<TableRow>)),
+)]
+async fn list_console(
+    State(app): State<App>,
+    Id(id): Id,
+    Listing(paging, wanted): Listing<ConsoleFilter>,
+) -> Result<Json<Page<TableRow>>> {
+    let filter = searching(wanted.search).and("id >= ?", wanted.from).and("id < ?", wanted.to);
+    read(&app, id, CONSOLE, |table, _| paging.fetch(table, filter))
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -16,6 +16,7 @@ use super::{Session, SessionStatus, desk, record};
 use crate::App;
 use crate::child::{Child, Launch, QMP_OPTION, Workplace};
 use crate::error::Result;
+use crate::http::Name;
 use crate::live_snapshots::LiveSnapshot;
 use crate::qmp::{Qmp, as_conflict};
 use crate::store::{FILES, LIVE_SNAPSHOTS};
@@ -25,7 +26,7 @@ const LAST_WORDS: Duration = Duration::from_secs(20);
 
 pub struct Plan {
     pub options: Vec<String>,
-    pub live_snapshot: Option<LiveSnapshot>,
+    pub live_snapshot: Option<Name>,
 }
 
 /// A child that takes commands.
@@ -160,8 +161,8 @@ impl Listed {
         };
         let keyboard = Mutex::new(child.take_input());
         let machine = Arc::new(Machine { qmp, place: child.place.clone(), has_screen, keyboard });
-        if let Some(saved) = plan.live_snapshot {
-            saved.load_into(&machine).await?;
+        if let Some(name) = plan.live_snapshot {
+            LiveSnapshot::load(&self.app, &self.session, &machine, "live_snapshot", &name).await?;
         }
         machine.order("cont", json!({})).await?;
         self.note(SessionStatus::Running, has_screen).map(|()| machine)

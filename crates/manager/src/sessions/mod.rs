@@ -150,7 +150,8 @@ async fn start_session(State(app): State<App>, Body(new): Body<NewSession>) -> R
         let snapshot: Snapshot = database.get("snapshot_id", new.snapshot_id)?;
         let options = database.get::<Vm>("snapshot_id", snapshot.vm_id)?.options(database)?;
         let named = |name| LiveSnapshot::named(database, new.snapshot_id, "live_snapshot", name);
-        let plan = life::Plan { options, live_snapshot: new.live_snapshot.as_deref().map(named).transpose()? };
+        new.live_snapshot.as_deref().map(named).transpose()?;
+        let plan = life::Plan { options, live_snapshot: new.live_snapshot };
         if app.sessions.running_and_queued().1 >= MAX_QUEUED {
             return Err(Code::Busy.because(format!("{MAX_QUEUED} sessions are queued already")));
         }

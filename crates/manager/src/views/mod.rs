@@ -109,7 +109,7 @@ struct MomentWish {
     step: Option<u64>,
     /// How many to disassemble from the pc: 32 by default.
     instructions: Option<u64>,
-    /// How much of the end of the console: 16 KiB by default.
+    /// How much of the end of the console: 16 KiB by default. 0 leaves it out, which spares a replay of all before.
     console_bytes: Option<u64>,
     /// The arguments of the command `read`.
     #[schema(value_type = Option<Object>)]
@@ -125,7 +125,7 @@ struct Moment {
     registers: Value,
     previous_registers: Option<Value>,
     disassembly: Value,
-    console: Value,
+    console: Option<Value>,
     memory: Option<Value>,
 }
 
@@ -146,7 +146,10 @@ impl MomentWish {
             registers: ask(qmp, "registers", json!({})).await?,
             previous_registers,
             disassembly: part("instructions", "disassemble", json!({"count": self.instructions.unwrap_or(32)})).await?,
-            console: part("console_bytes", "console", json!({"size": self.console_bytes.unwrap_or(16 << 10)})).await?,
+            console: match self.console_bytes.unwrap_or(16 << 10) {
+                0 => None,
+                size => Some(part("console_bytes", "console", json!({"size": size})).await?),
+            },
             memory: match self.memory {
                 Some(range) => Some(part("memory", "read", without_nulls(range)).await?),
                 None => None,
