@@ -9,7 +9,7 @@ use crate::uop::{JumpKind, Op, Uop};
 /// Compiling a trace costs about as much as interpreting its first block this often.
 const RUNS_BEFORE_COMPILING: u16 = 32;
 /// A longer trace links to a block's own trace, and does not copy it.
-const MAX_STEPS_BEFORE_COPYING: u8 = 24;
+const MAX_STEPS_BEFORE_COPYING: u8 = 64;
 
 impl Block {
     pub(crate) fn ops<'a>(&self, uops: &'a [Uop]) -> &'a [Uop] {

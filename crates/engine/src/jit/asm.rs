@@ -326,22 +326,6 @@ impl Asm<'_> {
         self.in_opcode(false, &[], 0x58, reg);
     }
 
-    /// Pads to a multiple of `bytes` with as few no-ops as will do.
-    pub fn align(&mut self, bytes: u32) {
-        const LONGEST: [u8; 8] = [0x0f, 0x1f, 0x84, 0, 0, 0, 0, 0];
-        loop {
-            match self.at.next_multiple_of(bytes) - self.at {
-                0 => return,
-                1 => self.byte(0x90),
-                2 => self.bytes([0x66, 0x90]),
-                3 => self.bytes([0x0f, 0x1f, 0]),
-                4 => self.bytes([0x0f, 0x1f, 0x40, 0]),
-                5..8 => self.bytes([0x0f, 0x1f, 0x44, 0, 0]),
-                _ => self.bytes(LONGEST),
-            }
-        }
-    }
-
     pub fn ret(&mut self) {
         self.byte(0xc3);
     }

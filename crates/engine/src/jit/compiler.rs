@@ -21,8 +21,6 @@ use crate::flags::{Condition, Flags, Source};
 use crate::guest::Mode;
 use crate::uop::{Op, Operand, Reg, Size, Uop};
 
-const LOOP_ALIGNMENT: u32 = 32;
-
 /// The two ways into a trace.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Entries {
@@ -87,7 +85,7 @@ fn flags_that_matter(blocks: &[&Block], uops: &[Uop], roles: &[Role]) -> Vec<boo
 }
 
 impl Compiler<'_> {
-    pub fn trace(&mut self, blocks: &[&Block], uops: &[Uop], is_loop: bool) -> Entries {
+    pub fn trace(&mut self, blocks: &[&Block], uops: &[Uop]) -> Entries {
         let ops = || blocks.iter().flat_map(|block| block.ops(uops)).map(|uop| &uop.op);
         let entries = self.entries(blocks[0]);
         let loans = self.plan.loans;
@@ -99,9 +97,6 @@ impl Compiler<'_> {
                 loans.begin(&mut this.asm);
                 this.asm.ret();
             });
-        }
-        if is_loop {
-            self.asm.align(LOOP_ALIGNMENT);
         }
         let (roles, head) = (roles(ops()), blocks[0]);
         let flags_matter = flags_that_matter(blocks, uops, &roles);

@@ -75,10 +75,6 @@ impl Forecast {
         }
     }
 
-    pub fn is_loop(&self) -> bool {
-        self.repeats > 0.5
-    }
-
     /// `hot` are the registers that may be in host registers at all.
     pub fn loans(&self, pins: &Pins, hot: &[Reg]) -> Loans {
         let rounds = 1.0 / (1.0 - self.repeats).max(1.0 / MAX_ROUNDS);

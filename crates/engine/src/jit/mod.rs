@@ -150,16 +150,15 @@ impl Jit {
         let (start, first) = (self.hot, self.paths.len() as u32);
         self.paths.extend(path);
         let members: Vec<_> = path.iter().map(|&id| &blocks[id as usize]).collect();
-        let forecast = Forecast::of(&members, uops);
         self.plans.push(Plan {
             path: first..self.paths.len() as u32,
-            loans: forecast.loans(&self.pins, self.hot_registers),
+            loans: Forecast::of(&members, uops).loans(&self.pins, self.hot_registers),
             service: self.stubs.service,
             head: (0, 0),
             head_needs_flags: true,
         });
         let plan = self.plans.len() as u32 - 1;
-        let entries = self.emit(core, plan, |compiler| compiler.trace(&members, uops, forecast.is_loop()));
+        let entries = self.emit(core, plan, |compiler| compiler.trace(&members, uops));
         blocks[path[0] as usize].compiled.entries = Some(entries);
         for &id in path {
             let rest = blocks[id as usize].compiled.member_of.replace(self.members.len() as u32);
