@@ -147,8 +147,11 @@ pub struct Core {
 
 impl Core {
     fn new(ram_bytes: usize) -> Result<Self, OutOfMemory> {
+        let hot = Mapped::zeroed(size_of::<Hot>())?;
+        // The TLB is sparse, but what comes before it is not.
+        hot.prefer_huge_pages(std::mem::offset_of!(Hot, tlb).next_multiple_of(PAGE_SIZE));
         let mut core = Core {
-            hot: HotBox(Mapped::zeroed(size_of::<Hot>())?),
+            hot: HotBox(hot),
             memory: Memory::new(ram_bytes.div_ceil(PAGE_SIZE))?,
             tlb: Tlb::default(),
             observers: Observers::default(),

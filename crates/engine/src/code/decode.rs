@@ -91,6 +91,8 @@ impl<Call: Copy> CodeCache<Call> {
             uops: first_uop..first_uop,
             steps: 0,
             at_breakpoint: is_breakpoint(self, start),
+            is_live: true,
+            next: [0; 2],
             runs: 0,
             jumps: 0,
             compiled: Default::default(),

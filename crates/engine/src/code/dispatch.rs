@@ -54,7 +54,15 @@ impl<Call: Copy> CodeCache<Call> {
         }
         core.leave = Leave::No;
         let fits_trace = core.hot.budget >= MAX_TRACE_STEPS.into();
-        if fits_trace && let Some(entry) = Jit::known_trace(core, tag) {
+        let previous = self.previous.take();
+        let expected = previous.map(|(id, jumped)| self.blocks[id as usize].next[usize::from(jumped)]).filter(|&id| {
+            let block = &self.blocks[id as usize];
+            block.is_live && (block.tag, u64::from(block.bytes.start)) == (tag, pc % PAGE_SIZE as u64)
+        });
+        if fits_trace
+            && expected.is_none()
+            && let Some(entry) = Jit::known_trace(core, tag)
+        {
             self.run_trace(guest, entry)?;
             // A trace takes no step if it starts with an instruction whose second page needs a look.
             if guest.core().steps() != steps {
@@ -65,17 +73,23 @@ impl<Call: Copy> CodeCache<Call> {
             self.clear(guest.core());
             return Ok(());
         }
-        match self.find_block(guest, tag)? {
-            Some(id) => self.run_block(guest, id, fits_trace),
-            None => Ok(()),
+        let Some(id) = self.find_block(guest, tag, expected)? else { return Ok(()) };
+        if let Some((previous, jumped)) = previous {
+            self.blocks[previous as usize].next[usize::from(jumped)] = id;
         }
+        self.run_block(guest, id, fits_trace)
     }
 
     /// The block at the pc, or nothing if the search has to start again.
     #[inline]
-    fn find_block<G: Guest<Call = Call>>(&mut self, guest: &mut G, tag: CodeTag) -> Result<Option<BlockId>, G::Fault> {
+    fn find_block<G: Guest<Call = Call>>(
+        &mut self,
+        guest: &mut G,
+        tag: CodeTag,
+        expected: Option<BlockId>,
+    ) -> Result<Option<BlockId>, G::Fault> {
         let pc = guest.core().pc;
-        let id = match self.block_at(tag, (pc % PAGE_SIZE as u64) as u16) {
+        let id = match expected.or_else(|| self.block_at(tag, (pc % PAGE_SIZE as u64) as u16)) {
             Some(id) => id,
             None => self.decode(guest, tag, pc)?,
         };
@@ -109,6 +123,7 @@ impl<Call: Copy> CodeCache<Call> {
         core.hot.registers[Reg::PAGE] = page_of(core.pc);
         self.statistics.blocks_interpreted += 1;
         let jumped = interpret(guest, self.uops_of(&self.blocks[id as usize]), &self.calls)?;
+        self.previous = Some((id, jumped));
         let block = &mut self.blocks[id as usize];
         if block.runs < u16::MAX {
             block.runs += 1;

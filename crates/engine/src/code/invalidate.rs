@@ -30,7 +30,7 @@ impl<Call: Copy> CodeCache<Call> {
     }
 
     pub(super) fn drop_block(&mut self, core: &mut Core, id: BlockId) {
-        if self.is_live(id) {
+        if std::mem::take(&mut self.blocks[id as usize].is_live) {
             let block = &self.blocks[id as usize];
             self.block_at.remove(&(block.tag, block.bytes.start));
             let mode = self.page(block.tag).mode;
@@ -39,11 +39,6 @@ impl<Call: Copy> CodeCache<Call> {
             }
             self.statistics.blocks_invalidated += 1;
         }
-    }
-
-    fn is_live(&self, id: BlockId) -> bool {
-        let block = &self.blocks[id as usize];
-        self.block_at(block.tag, block.bytes.start) == Some(id)
     }
 
     #[cold]

@@ -90,6 +90,9 @@ pub(crate) struct Block {
     pub uops: Range<u32>,
     pub steps: u8,
     pub at_breakpoint: bool,
+    pub is_live: bool,
+    /// The blocks that last came after it, without a jump and with one. They spare the interpreter a search.
+    pub next: [BlockId; 2],
     pub runs: u16,
     /// How many of the runs ended in a jump.
     pub jumps: u16,
@@ -106,6 +109,8 @@ pub struct CodeCache<Call> {
     pub(crate) blocks: Vec<Block>,
     /// The live blocks by code page and offset.
     block_at: FxHashMap<(CodeTag, u16), BlockId>,
+    /// The block that has just been interpreted, and whether it jumped.
+    previous: Option<(BlockId, bool)>,
     /// The live blocks by each RAM page that they were decoded from.
     blocks_in: FxHashMap<usize, Vec<BlockId>>,
     pub(crate) uops: Vec<Uop>,
@@ -126,6 +131,7 @@ impl<Call: Copy> CodeCache<Call> {
             tagged_modes: [None; 2],
             blocks: Vec::new(),
             block_at: FxHashMap::default(),
+            previous: None,
             blocks_in: FxHashMap::default(),
             uops: Vec::new(),
             calls: Vec::new(),
@@ -155,6 +161,7 @@ impl<Call: Copy> CodeCache<Call> {
         self.breakpoint_sets.truncate(1);
         self.blocks.clear();
         self.block_at.clear();
+        self.previous = None;
         self.blocks_in.clear();
         self.uops.clear();
         self.calls.clear();

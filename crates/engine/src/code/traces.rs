@@ -7,7 +7,7 @@ use crate::jit::{Jit, MAX_TRACE_STEPS};
 use crate::uop::{JumpKind, Op, Uop};
 
 /// Compiling a trace costs about as much as interpreting its first block this often.
-const RUNS_BEFORE_COMPILING: u16 = 32;
+const RUNS_BEFORE_COMPILING: u16 = 16;
 /// A longer trace links to a block's own trace, and does not copy it.
 const MAX_STEPS_BEFORE_COPYING: u8 = 64;
 

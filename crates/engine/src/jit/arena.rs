@@ -47,6 +47,11 @@ impl Arena {
         self.executable.start() as u64 + u64::from(offset)
     }
 
+    /// Guests with much lukewarm code would otherwise miss the host's TLB at most jumps.
+    pub fn use_huge_page_at(&self, offset: u32) {
+        self.executable.collapse(offset as usize);
+    }
+
     /// Unmaps the writable view's pages until they are next used, so that the host does not count the code twice.
     pub fn release_writable_view(&mut self) {
         // SAFETY: the mapping is shared, so its contents stay.

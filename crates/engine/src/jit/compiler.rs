@@ -146,6 +146,10 @@ impl Compiler<'_> {
 
     fn op(&mut self, uop: &Uop, following: &[Uop]) {
         let op = &uop.op;
+        if let Op::SetIf { condition, .. } | Op::MoveIf { condition, .. } = *op {
+            // While what was compared is still in registers.
+            self.prepare_condition(condition);
+        }
         if self.flags_matter && !sets_all_flags(op) {
             self.forget_replaced_overlay(op);
             written(op).into_iter().flatten().for_each(|reg| self.release_register(reg));

@@ -367,13 +367,12 @@ impl Compiler<'_> {
         self.commit(high, RDX, size);
     }
 
+    /// The host's flags must be good for the condition, as for [`Self::move_if`].
     pub fn set_if(&mut self, condition: Condition, dst: Reg) {
-        self.prepare_condition(condition);
         self.modify(Size::B1, dst, dst, Operand::Imm(0), |this, work| this.asm.set_if(condition, work.into()));
     }
 
     pub fn move_if(&mut self, condition: Condition, size: Size, dst: Reg, src: Reg) {
-        self.prepare_condition(condition);
         let src = self.pins.place(src);
         self.modify(size, dst, dst, Operand::Imm(0), |this, work| this.asm.move_if(condition, size, work, src));
     }

@@ -34,6 +34,7 @@ use crate::code::{Block, BlockId, CodeTag, TracePlace};
 use crate::core::Core;
 use crate::flags::Flags;
 use crate::guest::Mode;
+use crate::mapped::HUGE_PAGE;
 use crate::memory::PAGE_SIZE;
 use crate::uop::{Reg, Uop};
 
@@ -43,6 +44,7 @@ const HOT_BYTES: u32 = 40 << 20;
 const ARENA_BYTES: u32 = HOT_BYTES + (24 << 20);
 /// More than any trace takes, in either part of the arena.
 const TRACE_ROOM: u32 = 1 << 20;
+const SMALL_GUEST_BYTES: u32 = 128 << 10;
 const MAX_SITES: usize = 800_000;
 const TRACE_ALIGNMENT: u32 = 16;
 
@@ -179,6 +181,7 @@ impl Jit {
 
     fn emit<T>(&mut self, core: &Core, plan_number: u32, emit: impl FnOnce(&mut Compiler) -> T) -> T {
         let (start, plan) = (self.hot.next_multiple_of(TRACE_ALIGNMENT), &mut self.plans[plan_number as usize]);
+        let previous_end = self.hot;
         let mut compiler = Compiler {
             asm: self.arena.assembler(start),
             cold: self.cold,
@@ -201,6 +204,11 @@ impl Jit {
         let result = emit(&mut compiler);
         (self.hot, self.cold, *plan) = (compiler.asm.at, compiler.cold, compiler.plan);
         self.traces.push(TracePlace { host_address: self.arena.address(start), bytes: self.hot - start, pc: core.pc });
+        // The first is not worth its memory for the smallest guests.
+        let huge_pages = |end: u32| end as usize / HUGE_PAGE + usize::from(end > SMALL_GUEST_BYTES);
+        if huge_pages(self.hot) > huge_pages(previous_end) {
+            self.arena.use_huge_page_at(self.hot - 1);
+        }
         if start / TRACE_ROOM != self.hot / TRACE_ROOM {
             self.arena.release_writable_view();
         }

@@ -54,7 +54,7 @@ pub(crate) struct Memory {
 impl Memory {
     pub fn new(pages: usize) -> Result<Self, OutOfMemory> {
         let ram = Mapped::zeroed(pages.saturating_mul(PAGE_SIZE))?;
-        ram.prefer_huge_pages();
+        ram.prefer_huge_pages(usize::MAX);
         Ok(Memory {
             ram,
             regions: Vec::new(),
