@@ -14,7 +14,7 @@ from pathlib import Path
 import guest
 from product import SYSTEM, figure, icount
 
-ROWS = ["qemu", "no-index", "record", "replay"]
+ROWS = ["qemu", "no-index", "record", "replay", "four-cpus"]
 
 
 @dataclass
@@ -84,8 +84,9 @@ def main() -> None:
         os.environ.update(private)
         print(" " * 9, *(f"{heading:>8}" for heading in [*jobs, "peak MiB"]))
         for name in sorted(names, key=ROWS.index):
-            ours = [*SYSTEM, *icount("replay" if name == "replay" else "record", file)]
-            program = ["qemu-system-x86_64"] if name == "qemu" else ours
+            own_file = file if name in ("record", "replay") else Path(scratch, "other.rr")
+            ours = [*SYSTEM, *icount("replay" if name == "replay" else "record", own_file)]
+            program = {"qemu": ["qemu-system-x86_64"], "four-cpus": [*ours, "-smp", "4"]}.get(name, ours)
             row = rows[name] = measure([*program, *machine], {"RETAKE_INDEX_BUDGET": "0"} if name == "no-index" else {})
             if list(row.seconds) != jobs:
                 sys.exit(f"{name} did not finish its jobs: {row.console[-400:]!r}")
@@ -106,10 +107,11 @@ def compare(rows: dict[str, Row]) -> None:
     if "replay" in rows and rows["replay"].console != rows["record"].console:
         sys.exit("the replay printed something other than its recording")
     print("checksums, the same in every row:", *list(first.values())[1:])
-    for ours, base in [("record", "qemu"), ("replay", "qemu"), ("record", "no-index")]:
+    for ours, base in [("record", "qemu"), ("replay", "qemu"), ("record", "no-index"), ("four-cpus", "record")]:
         if ours in rows and base in rows:
             ratios = [rows[base].seconds[job] / seconds for job, seconds in rows[ours].seconds.items()]
-            print(f"{ours} has {statistics.geometric_mean(ratios):.2f} times the speed of {base}")
+            mean = statistics.geometric_mean(ratios)
+            print(f"{ours} has {mean:.2f} times the speed of {base}, and {min(ratios):.2f} in its worst column")
 
 
 if __name__ == "__main__":
