@@ -20,7 +20,7 @@ from .errors import (
 )
 from .machine import Machine
 from .replay import Replay
-from .rows import Access, Event, Execution, Instruction, Packet, Position, Process, Syscall, TraceStep
+from .rows import Access, Event, Execution, Instruction, Output, Packet, Position, Process, Syscall, TraceStep
 
 # Without `open`, which a star import would put in the built-in's place.
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "Instruction",
     "Machine",
     "NotMapped",
+    "Output",
     "Packet",
     "Position",
     "Process",

@@ -119,8 +119,14 @@ class Child:
             self.process.kill()
             self.process.wait()
             self._lifeline.close()
-        self._listener.join(1)
+        let_finish(self._listener)
         return self.process.returncode
+
+
+def let_finish(reader: threading.Thread) -> None:
+    """Waits for a thread that reads a child that has ended. The garbage collector can call this on that very thread."""
+    if reader is not threading.current_thread():
+        reader.join(5)
 
 
 def _terminate_on_hang_up(read_end: int, pid: int) -> None:

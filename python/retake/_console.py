@@ -8,6 +8,7 @@ import select
 import threading
 import time
 
+from ._child import let_finish
 from ._deadline import Deadline
 from .errors import Timeout
 
@@ -93,4 +94,4 @@ class Console:
     def close(self) -> None:
         """For when the child has ended."""
         self._keys.close()
-        self._reader.join(1)
+        let_finish(self._reader)

@@ -56,6 +56,11 @@ class FileReplay(Replay):
             self._questions.discard(child)
             child.end()
 
+    def _describe(self) -> Json:
+        (info,) = self._ask("info", {})
+        del info["file"]
+        return info
+
     def _screenshot(self) -> bytes:
         return self._driven.screenshot()
 

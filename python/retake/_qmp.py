@@ -66,7 +66,6 @@ class Driven:
         *,
         stdin: int = subprocess.DEVNULL,
         stdout: int = subprocess.DEVNULL,
-        data_home: Path | None = None,
     ) -> None:
         self._closed = False
         with contextlib.ExitStack() as undo:
@@ -83,7 +82,8 @@ class Driven:
                     stdin=stdin,
                     stdout=stdout,
                     descriptors=[folder],
-                    environment={"XDG_DATA_HOME": str(data_home or self.folder)},
+                    # A script's recordings do not become the user's latest.
+                    environment={"XDG_DATA_HOME": str(self.folder)},
                 )
                 undo.callback(self.child.end)
                 self._commands, self._side = (self._accept(listener, undo) for _ in range(2))

@@ -4,11 +4,13 @@ import contextlib
 import os
 import re
 import subprocess
+import tempfile
 import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import unquote
 
 from ._child import StrPath
 from ._child import options as as_options
@@ -20,14 +22,16 @@ from .errors import Closed, CommandError, ProgramFailed, RecordFailed, RetakeErr
 # In seconds.
 PATIENCE = 120.0
 RECORDER_POLL = 0.02
+SNAPSHOT_SUFFIX = ".snapshot"
 SAVED = ("RECORD_COMPLETED", "RECORD_TIMEOUT")
 
 
 class Machine:
     """Starts `retake run`, whose options the arguments are. With none, it is the default guest: a busybox shell.
 
-    Disk images stay as they are unless `keep_writes` is set. Snapshots last as long as the machine, unless `data`
-    names a folder to keep them in. `options` are further words for the command line.
+    Disk images stay as they are unless `keep_writes` is set. Snapshots last as long as the machine, unless `snapshots`
+    names a folder to keep them in, which machines can share. `snapshot` is one to start from. `options` are further
+    words for the command line.
     """
 
     def __init__(
@@ -45,13 +49,13 @@ class Machine:
         net: bool | str = False,
         keep_writes: bool = False,
         snapshot: str | None = None,
-        data: StrPath | None = None,
+        snapshots: StrPath | None = None,
         paused: bool = False,
         options: Sequence[str] = (),
     ) -> None:
         words = as_options(kernel=kernel, initrd=initrd, append=append, cdrom=cdrom, memory=memory_mib, arch=arch)
         words += as_options(disk=[disk] if isinstance(disk, str | os.PathLike) else list(disk), cpu=cpu, smp=smp)
-        words += as_options(net=net, discard_writes=not keep_writes, snapshot=snapshot, paused=paused)
+        words += as_options(net=net, discard_writes=not keep_writes, paused=True)
         if not any(word.startswith("--vnc") for word in options):
             words.append("--vnc=none")
         (guest_input, keys), (output, guest_output) = os.pipe(), os.pipe()
@@ -59,11 +63,16 @@ class Machine:
         with contextlib.ExitStack() as undo:
             undo.callback(self._console.close)
             try:
-                home = None if data is None else Path(data).absolute()
-                self._driven = Driven(["run", *words, *options], stdin=guest_input, stdout=guest_output, data_home=home)
+                self._driven = Driven(["run", *words, *options], stdin=guest_input, stdout=guest_output)
             finally:
                 os.close(guest_input)
                 os.close(guest_output)
+            undo.callback(self._driven.close)
+            self._snapshots = self._driven.folder if snapshots is None else Path(snapshots).absolute()
+            if snapshot is not None:
+                self.load_snapshot(snapshot)
+            if not paused:
+                self.resume()
             undo.pop_all()
         self._finalizer = weakref.finalize(self, _close, self._driven, self._console)
 
@@ -155,29 +164,50 @@ class Machine:
     def press_power_button(self) -> None:
         self.qmp("system_powerdown")
 
+    def insert_cd(self, files: Iterable[StrPath]) -> None:
+        """Puts a CD with these files into the drive. With none, it empties the drive."""
+        self.qmp("retake-insert-files", {"files": _on_disc(files)})
+
     def save_snapshot(self, name: str) -> None:
-        """Saves the whole state. An older snapshot of that name is replaced."""
-        self.monitor(f"savevm {_quoted(name)}")
+        """Saves the whole state, with the writes to the disks. An older snapshot of that name is replaced."""
+        self._driven.check_open()
+        self._snapshots.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self._snapshots) as drafts:
+            self.qmp("retake-save-state", {"file": f"{drafts}/state"})
+            os.replace(f"{drafts}/state", self._snapshot_file(name))
 
     def load_snapshot(self, name: str) -> None:
         """Returns to a snapshot. Output that came before is no longer waited for."""
-        was_running = self.is_running
+        file, was_running = self._saved(name), self.is_running
         self.pause()
         try:
-            self.monitor(f"loadvm {_quoted(name)}")
+            self.qmp("retake-load-state", {"file": str(file)})
             self._console.skip()
         finally:
             if was_running:
                 self.resume()
 
     def delete_snapshot(self, name: str) -> None:
-        self.monitor(f"delvm {_quoted(name)}")
+        self._saved(name).unlink()
+
+    def list_snapshots(self) -> list[str]:
+        files = self._snapshots.glob(f"*{SNAPSHOT_SUFFIX}")
+        return sorted(unquote(file.name.removesuffix(SNAPSHOT_SUFFIX)) for file in files)
+
+    def _snapshot_file(self, name: str) -> Path:
+        return self._snapshots / (name.replace("%", "%25").replace("/", "%2F") + SNAPSHOT_SUFFIX)
+
+    def _saved(self, name: str) -> Path:
+        self._driven.check_open()
+        if not (file := self._snapshot_file(name)).exists():
+            raise CommandError(f"there is no snapshot called {name!r}")
+        return file
 
     def start_record(self, file: StrPath) -> None:
-        self.monitor(f"begin_record {_quoted(os.path.abspath(file))}")
+        self.qmp("retake-begin-record", {"file": os.path.abspath(file)})
 
     def stop_record(self) -> None:
-        self.monitor("end_record")
+        self.qmp("retake-end-record")
 
     @contextlib.contextmanager
     def record(self, file: StrPath) -> Iterator[None]:
@@ -219,7 +249,7 @@ class Machine:
             "timeout-record": timeout_record,
             "autorun-binary": autorun_binary,
             "autorun-args": list(autorun_args),
-            "autorun-files": [{"name": Path(path).name, "path": os.path.abspath(path)} for path in autorun_files],
+            "autorun-files": _on_disc(autorun_files),
         }
         self.qmp("retake-auto-record", given(plan))
         try:
@@ -245,8 +275,8 @@ class Machine:
         return text
 
 
-def _quoted(text: str) -> str:
-    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+def _on_disc(files: Iterable[StrPath]) -> list[dict[str, str]]:
+    return [{"name": Path(path).name, "path": os.path.abspath(path)} for path in files]
 
 
 def _close(driven: Driven, console: Console) -> None:

@@ -1,14 +1,16 @@
 """The analysis API, which is the same for a file and for a scenario of the Project Manager."""
 
 import contextlib
+import operator
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 from ._json import Json, given
 from .errors import NotMapped
-from .rows import Access, Event, Instruction, Packet, Position, Process, Row, Syscall, TraceStep, number
+from .rows import Access, Event, Instruction, Output, Packet, Position, Process, Row, Syscall, TraceStep, number
 
 R = TypeVar("R", bound=Row)
 Rows = Generator[R, None, None]
@@ -43,6 +45,9 @@ class Replay(ABC):
         """Streams the rows of a question. The options are named as on the command line."""
 
     @abstractmethod
+    def _describe(self) -> Json: ...
+
+    @abstractmethod
     def _screenshot(self) -> bytes: ...
 
     @abstractmethod
@@ -59,6 +64,11 @@ class Replay(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @cached_property
+    def info(self) -> Json:
+        """What `retake info --json` says of the recording, but for `file`."""
+        return self._describe()
+
     @property
     def first(self) -> int:
         return self.position.first
@@ -73,10 +83,14 @@ class Replay(ABC):
             self._position = self._position or self._move("position", {})[0]
             return self._position
 
-    def seek(self, where: int | Position | Access | Event | Packet | Process | Syscall | TraceStep) -> Position:
+    def seek(
+        self, where: int | Position | Access | Event | Output | Packet | Process | Syscall | TraceStep
+    ) -> Position:
         """Goes to a step, or to just before what a row tells of."""
         with self._held():
-            self._position = self._move("seek", {"step": where if isinstance(where, int) else where.step})[0]
+            self._position = self._move(
+                "seek", {"step": where.step if isinstance(where, Row) else operator.index(where)}
+            )[0]
             return self._position
 
     def step(self, count: int = 1) -> Position:
@@ -299,6 +313,10 @@ class Replay(ABC):
     def events(self, start: int | None = None, stop: int | None = None) -> Rows[Event]:
         """The inputs."""
         return self._rows(Event, "events", start, stop)
+
+    def output(self, start: int | None = None, stop: int | None = None) -> Rows[Output]:
+        """What the first two serial ports sent, and when."""
+        return self._rows(Output, "console", start, stop)
 
     def packets(self, start: int | None = None, stop: int | None = None) -> Rows[Packet]:
         """The frames of the network cards."""

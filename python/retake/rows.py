@@ -115,6 +115,16 @@ class TraceStep(Row):
 
 
 @dataclass(frozen=True, slots=True)
+class Output(Row):
+    """Up to a line from a serial port. For each byte, `delays` has the steps from `step` to the one that sends it."""
+
+    step: int
+    port: int
+    text: str
+    delays: list[int]
+
+
+@dataclass(frozen=True, slots=True)
 class Packet(Row):
     step: int
     nanoseconds: int
@@ -155,7 +165,7 @@ def _with_text(value: Any) -> Any:
 _DECODERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["address", "address_space", "pc", "stack_pointer"], number),
     **dict.fromkeys(["bytes", "data"], bytes.fromhex),
-    **dict.fromkeys(["args", "arguments", "program"], _with_text),
+    **dict.fromkeys(["args", "arguments", "program", "text"], _with_text),
     "changes": lambda changes: {name: number(value) for name, value in changes.items()},
     "executions": lambda rows: [Execution.from_json(row) for row in rows],
 }

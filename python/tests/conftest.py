@@ -1,12 +1,12 @@
 """The default guest boots once. Tests resume it from a snapshot, or share one recording of it."""
 
 import os
-import shutil
 
 import pytest
 
 import retake
-from support import MEMORY_MIB, PROMPT, ROOT, children, shell
+from retake.project_manager import ProjectManager
+from support import MEMORY_MIB, PROMPT, ROOT, Server, children, shell
 
 os.environ["RETAKE"] = os.path.abspath(os.environ.get("RETAKE", ROOT / "target/debug/retake"))
 os.environ["PYTHONPATH"] = str(ROOT / "python")
@@ -25,7 +25,7 @@ def in_a_folder_and_leaving_no_child(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def booted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("booted")
-    with retake.Machine(memory_mib=MEMORY_MIB, data=folder / "data") as machine:
+    with retake.Machine(memory_mib=MEMORY_MIB, snapshots=folder) as machine:
         machine.wait_for(PROMPT)
         machine.save_snapshot("ready")
         with machine.record(folder / "shell.rr"):
@@ -39,15 +39,28 @@ def recording(booted):
 
 
 @pytest.fixture
-def resume(booted, tmp_path_factory):
-    def start(**options):
-        data = shutil.copytree(booted / "data", tmp_path_factory.mktemp("machine") / "data")
-        return retake.Machine(memory_mib=MEMORY_MIB, data=data, snapshot="ready", **options)
-
-    return start
+def resume(booted):
+    return lambda: retake.Machine(memory_mib=MEMORY_MIB, snapshots=booted, snapshot="ready")
 
 
 @pytest.fixture
 def machine(resume):
     with resume() as machine:
         yield machine
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("manager")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def pm(server):
+    with ProjectManager(server.url) as pm:
+        yield pm
+
+
+@pytest.fixture(scope="session")
+def scenario(pm, recording):
+    return pm.import_record(pm.create_scenario("a shell & <its> 100% é.rr")["id"], pm.upload_file(recording)["id"])

@@ -3,10 +3,12 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from urllib.parse import quote, urlsplit
 
 ROOT = Path(__file__).resolve().parents[2]
 PROMPT = " # "
 MEMORY_MIB = 128
+USER, PASSWORD = "analyst", "p@ss:w/rd é"
 # Only a test that is going to fail waits this long, in seconds.
 PATIENCE = 240
 
@@ -57,3 +59,28 @@ def shell(machine, line):
     output = machine.wait_for(">>")
     machine.wait_for(PROMPT)
     return output
+
+
+class Server:
+    """`retake serve`, on a port of its own."""
+
+    def __init__(self, data, *options, port=0):
+        command = [os.environ["RETAKE"], "serve", "--port", str(port), "--data", data, *options]
+        environment = {**os.environ, "RETAKE_CREDENTIALS": f"{USER}:{PASSWORD}"}
+        self.process = subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+        self.bare_url = self.process.stdout.readline().strip()
+        self.url = self.bare_url.replace("://", f"://{USER}:{quote(PASSWORD, safe='')}@")
+        self.port = urlsplit(self.bare_url).port
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        with self.process:
+            self.process.terminate()
+
+
+def assert_shape(answer, shape):
+    """Returns the answer, once it is seen to have the keys that its type promises."""
+    assert answer.keys() >= shape.__required_keys__
+    return answer

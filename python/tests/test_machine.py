@@ -36,12 +36,14 @@ def test_typing_at_a_guest_that_reads_nothing_times_out(machine):
 
 
 def test_a_snapshot_brings_the_guest_back(machine):
-    name = 'a "quoted" \\ é name'
+    name = '../a "quoted" \\ é %2F name'
+    machine.save_snapshot(name)
     shell(machine, "value=old")
     machine.save_snapshot(name)
     shell(machine, "value=new")
     machine.load_snapshot(name)
     assert shell(machine, "echo $value") == "old\n"
+    assert machine.list_snapshots() == [name, "ready"]
     machine.delete_snapshot(name)
     with pytest.raises(retake.CommandError, match="there is no snapshot"):
         machine.load_snapshot(name)
@@ -56,6 +58,16 @@ def test_pausing_stops_the_steps_and_the_screen_is_a_png(machine):
     machine.resume()
     assert shell(machine, "echo on") == "on\n"
     assert machine.step > step
+
+
+def test_a_cd_goes_in_and_out(machine):
+    Path("note").write_text("text")
+    for files in ["note"], []:
+        machine.insert_cd(files)
+        assert ["inserted" in drive for drive in machine.qmp("query-block")] == [bool(files)]
+    assert machine.monitor("print 6 * 7") == "0x2a\n"
+    with pytest.raises(retake.CommandError, match="^unknown command"):
+        machine.monitor("tea")
 
 
 def test_a_record_holds_its_block_alone(machine):
@@ -102,12 +114,17 @@ def test_auto_record_takes_one_program(machine):
 
 @pytest.mark.parametrize(
     ("options", "status", "cause"),
-    [({"kernel": "-absent"}, 1, "-absent"), ({"arch": "vax"}, 2, "vax"), ({"snapshot": "none"}, 1, '"none"')],
+    [({"kernel": "-absent"}, 1, "-absent"), ({"arch": "vax"}, 2, "vax")],
 )
 def test_a_start_that_fails_says_why(options, status, cause):
     with pytest.raises(retake.ProgramFailed, match=cause) as failed:
         retake.Machine(**options)
     assert failed.value.exit_status == status
+
+
+def test_a_snapshot_of_another_machine_is_refused(booted):
+    with pytest.raises(retake.CommandError, match="other options"):
+        retake.Machine(memory_mib=256, snapshots=booted, snapshot="ready")
 
 
 def test_a_machine_that_dies_ends_the_wait(resume):

@@ -11,12 +11,9 @@ from support import cli
 NOTE = b"mark\xff-42"
 
 
-@pytest.fixture(scope="module", params=["file"])
-def opened(request, recording):
-    def connect():
-        return retake.open(recording)
-
-    return connect
+@pytest.fixture(scope="module", params=["file", "server"])
+def opened(request, recording, pm, scenario):
+    return (lambda: retake.open(recording)) if request.param == "file" else (lambda: pm.connect(scenario["name"]))
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +42,7 @@ def write(calls):
 def test_moves_stop_at_the_ends_and_a_refused_one_changes_nothing(replay, recording):
     info = json.loads(cli("info", "--json", recording))
     assert (replay.first, replay.last) == (info["first_step"], info["last_step"])
+    assert replay.info == {key: value for key, value in info.items() if key != "file"}
     assert replay.step_back().step == replay.first
     assert replay.step(10**30).step == replay.last
     middle = replay.step_back(1000)
@@ -143,18 +141,19 @@ def test_processes_and_their_calls(replay, calls):
     assert "mark" in [call.args[1] for call in short]
 
 
-def test_inputs_console_and_screen(replay, write):
+def test_inputs_console_and_screen(replay):
     assert "serial" in {event.kind for event in replay.events()}
     assert list(replay.packets()) == []
-    replay.seek(write)
-    assert "No such file" not in replay.console()
-    replay.seek(replay.last)
-    assert "No such file or directory\n" in replay.console()
+    line = next(row for row in replay.output() if row.text.endswith("No such file or directory\r\n"))
+    replay.seek(line.step + line.delays[-1])
+    assert replay.console().endswith("No such file or directory")
+    replay.step()
+    assert replay.console().endswith("No such file or directory\n")
     assert replay.screenshot().startswith(b"\x89PNG")
 
 
 def test_a_refused_question_raises(replay):
-    with pytest.raises(retake.CommandError, match="outside the recording"):
+    with pytest.raises(retake.CommandError, match=f"from.* {replay.first} to.* {replay.last}"):
         next(replay.trace(replay.last + 5))
 
 

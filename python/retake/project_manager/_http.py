@@ -30,6 +30,7 @@ Members = Mapping[str, object]
 
 PIECE_BYTES = 1 << 20
 ERROR_BYTES = 1 << 16
+PAGE_ITEMS = 1000
 # In seconds. No answer has a time-out, since a call can wait in the server's queue.
 CONNECT_TIMEOUT = 30
 # A connection is reused only while no server would think of closing it.
@@ -144,7 +145,7 @@ class Http:
         """The items of all pages."""
         after = None
         while True:
-            page = self.call("GET", path, query={**query, "limit": 1000, "after": after})
+            page = self.call("GET", path, query={**query, "limit": PAGE_ITEMS, "after": after})
             yield from page["items"]
             if (after := page["next"]) is None:
                 return

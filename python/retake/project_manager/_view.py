@@ -50,6 +50,10 @@ class View(Replay):
     def _call(self, command: str, arguments: Json) -> Any:
         return self._request(lambda: self._http.call("POST", f"{self._route}/{command}", arguments))
 
+    def _describe(self) -> Json:
+        self._check_open()
+        return dict(self._http.call("GET", route("scenarios", self._scenario_id))["record"]["info"])
+
     def _screenshot(self) -> bytes:
         return self._request(lambda: self._http.fetch(f"{self._route}/screen.png"))
 

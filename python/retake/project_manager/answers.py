@@ -1,6 +1,6 @@
 """The shapes of the Project Manager's answers, which are plain dicts. Times are Unix seconds."""
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 
 class Message(TypedDict):
@@ -71,12 +71,14 @@ class Record(Named):
     architecture: str
     has_screen: bool
     guest_seconds: float | None
+    info: dict[str, Any]
 
 
 class Task(Named):
     type: Literal["AUTO_RECORD_BINARY", "AUTO_RECORD_ASM_STUB", "REPLAY"]
     session_id: int | None
     scenario_id: int | None
+    scenario_name: str | None
     status: Literal["PENDING", "RUNNING", "SUCCESS", "FAILURE", "ABORTED"]
     finished: bool
     recorder_status: str | None
