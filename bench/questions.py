@@ -1,37 +1,98 @@
 #!/usr/bin/env python3
-"""Records the jobs, and times the questions about that recording beside a plain replay."""
+"""Times the questions beside a plain replay, an armed recorder beside none, and the record of a program."""
 
 import argparse
+import os
+import resource
 import subprocess
 import tempfile
 import time
 from pathlib import Path
 
 import guest
-from product import RETAKE, SYSTEM, icount
+from product import RETAKE
 
-ROWS = [["replay"], ["syscalls"], ["syscalls", "--json"], ["processes"], ["accesses", "--address", "jiffies_64"]]
+QUESTIONS = ["replay", "syscalls", "syscalls --json", "processes", "accesses --address jiffies_64"]
+# It does little but make system calls, which is the worst case for the questions.
+CALLS = ",".join(["pipes"] * 12)
+# A baseline, its recorders and their status. That is 1 where the recorder has waited in vain until the guest switched off.
+RECORDERS = [
+    ("run", ["record --binary absent", "record --asm-stub"], 1),
+    ("record", ["record --binary init"], 0),
+]
 
 
-def seconds(command: list[str]) -> float:
-    began = time.monotonic()
-    subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, check=True)
-    return time.monotonic() - began
+class Timer:
+    """Prints rows of the best of several runs, each beside the last baseline."""
+
+    def __init__(self, folder: Path, runs: int) -> None:
+        self.folder, self.runs, self.baseline = folder, runs, (0.0, 0.0)
+
+    def once(self, words: list[str], status: int = 0) -> tuple[float, float]:
+        began, used = time.monotonic(), resource.getrusage(resource.RUSAGE_CHILDREN)
+        environment = os.environ | {"XDG_DATA_HOME": str(self.folder)}
+        done = subprocess.run(
+            [RETAKE, *words], input=b"", stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=environment, check=False
+        )
+        if done.returncode != status:
+            raise SystemExit(f"{' '.join(words)}: {done.stderr.decode()}")
+        now = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.monotonic() - began, now.ru_utime + now.ru_stime - used.ru_utime - used.ru_stime
+
+    def row(self, command: str, more: list[str], status: int = 0, is_baseline: bool = False) -> None:
+        wall, cpu = min(self.once([*command.split(), *more], status) for _ in range(self.runs))
+        self.baseline = (wall, cpu) if is_baseline else self.baseline
+        ratios = f"{wall / self.baseline[0]:.2f} | {cpu / self.baseline[1]:.2f}"
+        print(f"| `{command}` | {wall:.2f} | {cpu:.2f} | {ratios} |", flush=True)
+
+
+def heading(title: str) -> None:
+    print(f"\n| {title} | Seconds | CPU seconds | Ratio | CPU ratio |\n|---|---|---|---|---|")
+
+
+def machine(jobs: str) -> list[str]:
+    options = guest.build()
+    kernel, initrd = (options[options.index(name) + 1] for name in ("-kernel", "-initrd"))
+    return ["--kernel", kernel, "--initrd", initrd, "--append", guest.command_line(f"jobs={jobs}"), "--no-reboot"]
+
+
+def questions(timer: Timer, title: str, jobs: str) -> None:
+    timer.once(["record", *machine(jobs)])
+    heading(title)
+    for command in QUESTIONS:
+        timer.row(command, [], is_baseline=command == "replay")
+
+
+def recorders(timer: Timer, jobs: str) -> None:
+    heading("Armed recorder")
+    for baseline, armed, status in RECORDERS:
+        timer.row(baseline, machine(jobs), is_baseline=True)
+        for command in armed:
+            timer.row(command, [*machine(jobs), "--timeout-start=0", "--timeout-record=0"], status)
 
 
 def main() -> None:
+    parts = ["program", "calls", "jobs", "recorder"]
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", default=",".join(parts), help="what to measure, with commas")
     parser.add_argument("--jobs", default=",".join(guest.JOBS), help="the jobs to record, with commas")
-    jobs = parser.parse_args().jobs
+    parser.add_argument("--runs", type=int, default=3, help="the best of so many runs counts")
+    options = parser.parse_args()
+    wanted = options.parts.split(",")
+    if unknown := set(wanted) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}")
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "run.rr"
-        seconds([*SYSTEM, *icount("record", file), *guest.build(), guest.command_line(f"jobs={jobs}")])
-        print("| Command | Seconds | Times a replay |\n|---|---|---|")
-        replay = None
-        for row in ROWS:
-            took = seconds([RETAKE, *row, str(file)])
-            replay = replay or took
-            print(f"| `{' '.join(row)}` | {took:.1f} | {took / replay:.2f} |", flush=True)
+        timer = Timer(Path(folder), options.runs)
+        if "program" in wanted:
+            timer.once(["record", "--", "/bin/true"])
+            heading("A program, with a warm cache")
+            timer.row("record -- /bin/true", [], is_baseline=True)
+        if "calls" in wanted:
+            questions(timer, "Questions about system calls alone", CALLS)
+        if "jobs" in wanted:
+            questions(timer, "Questions about the jobs", options.jobs)
+        if "recorder" in wanted:
+            recorders(timer, options.jobs)
 
 
 if __name__ == "__main__":
