@@ -25,7 +25,7 @@ pub use inbox::{Inbox, Received};
 pub use options::{OptionError, OptionList};
 pub use outbox::{Outbox, should_retry};
 pub use picture_file::PictureFormat;
-pub use signals::{leave_ctrl_c_to, on_termination, survive_size_limits};
+pub use signals::{divert_first_termination, leave_ctrl_c_to, on_termination, survive_size_limits};
 pub use socket::{Address, Listener, Socket, Stream};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -18,6 +18,12 @@ pub fn survive_size_limits() {
 pub fn on_termination(quit: impl FnOnce(i32) + Send + 'static) -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)))?;
     thread::Builder::new().name("signals".into()).spawn(move || {
+        if let Some(divert) = DIVERSION.get() {
+            signals.forever().next().map(divert);
+            // `timeout` signals its child and then its whole group, and means one signal.
+            thread::sleep(std::time::Duration::from_millis(100));
+            signals.pending().for_each(drop);
+        }
         let mut signals = signals.forever();
         signals.next().map(quit);
         // A closing terminal and its shell each send a SIGHUP.
@@ -48,4 +54,11 @@ fn is_ignored(signal: i32) -> bool {
         let mut current: libc::sigaction = std::mem::zeroed();
         libc::sigaction(signal, std::ptr::null(), &mut current) == 0 && current.sa_sigaction == libc::SIG_IGN
     }
+}
+
+static DIVERSION: std::sync::OnceLock<Box<dyn Fn(i32) + Send + Sync>> = std::sync::OnceLock::new();
+
+/// Has the first signal go to `divert`, so that only the next is one for [`on_termination`], which must follow.
+pub fn divert_first_termination(divert: impl Fn(i32) + Send + Sync + 'static) {
+    DIVERSION.get_or_init(|| Box::new(divert));
 }

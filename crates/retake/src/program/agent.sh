@@ -31,11 +31,14 @@ stty -F ${port}0 raw -echo clocal
 stty -F ${port}1 raw -echo clocal
 # The input comes in lines that Ctrl-D ends, so that it can end too. What has been passed on is sent back as a receipt.
 stty -F ${port}3 raw -echo clocal icanon iexten
+# The signals that are passed on go to every process, and these must outlive them.
+trap '' HUP INT TERM
 cat out >${port}0 &
 relays=$!
 cat errors >${port}1 &
 relays="$relays $!"
 (exec tee ${port}3 <${port}3 >in) &
+trap - HUP INT TERM
 sleep 0.1
 echo "retake ready"
 
@@ -43,6 +46,7 @@ read -r block count
 dd if=/dev/zero bs="$block" count="$count" status=none | tar -xf - -C / || echo "retake failed"
 cat seed >/dev/urandom
 blockdev --flushbufs /dev/urandom
+(read -r signal && kill -"$signal" -1) <${port}2 &
 # Opening the relays' pipes here lets them end even if the program uses neither.
 . ./order 3>out 4>errors
 status=$?

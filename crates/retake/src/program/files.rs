@@ -5,7 +5,7 @@ use std::env;
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use retake_machine::Architecture;
 use super::elf::Elf;
 
 /// The guest keeps them in its memory.
-const MAX_BYTES: u64 = 1 << 30;
+pub const MAX_BYTES: u64 = 1 << 30;
 /// Linux's limits for `#!`.
 const MAX_SCRIPT_DEPTH: usize = 4;
 const SCRIPT_LINE_BYTES: usize = 256;
@@ -26,6 +26,8 @@ const ANYONE_EXECUTES: u32 = 0o111;
 
 pub struct File {
     pub mode: u32,
+    /// In seconds since 1970. Python and make go by it.
+    modified: u64,
     pub contents: Arc<Vec<u8>>,
 }
 
@@ -147,7 +149,11 @@ impl Files {
             let metadata = real.metadata()?;
             ensure!(metadata.is_file(), "it is not a regular file");
             ensure!(self.bytes + metadata.len() <= MAX_BYTES, "the guest's files can have 1 GiB together");
-            let file = File { mode: metadata.permissions().mode(), contents: Arc::new(fs::read(&real)?) };
+            let file = File {
+                mode: metadata.mode(),
+                modified: metadata.mtime().max(0) as u64,
+                contents: Arc::new(fs::read(&real)?),
+            };
             self.bytes += file.contents.len() as u64;
             self.regular.insert(real.clone(), file);
         }
@@ -215,8 +221,9 @@ impl Files {
                 &[][..],
             )?;
         }
-        for (path, File { mode, contents }) in &self.regular {
+        for (path, File { mode, modified, contents }) in &self.regular {
             let mut header = header(tar::EntryType::Regular, *mode, contents.len());
+            header.set_mtime(*modified);
             archive.append_data(&mut header, path.strip_prefix("/")?, &contents[..])?;
         }
         let is_needed = |link: &Path| !link.ancestors().skip(1).any(|folder| self.links.contains_key(folder));

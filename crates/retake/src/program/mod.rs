@@ -6,11 +6,12 @@ mod files;
 mod guest;
 mod stored;
 mod streams;
+mod surroundings;
 
 use std::cell::RefCell;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -43,12 +44,18 @@ pub fn record(
     launch: Launch,
     mut settings: Settings,
 ) -> Result<()> {
-    let (part, name, wiring) = (options.trigger()?, &options.program[0], Wiring::of_host());
+    let (part, name) = (options.trigger()?, &options.program[0]);
     let mut files = Files::default();
     let found = files::find_program(name).and_then(|path| Ok((files.add_program(&path)?, path)));
     let (executable, path) = found.with_context(|| format!("cannot run {}", name.display()))?;
     for file in &options.files {
         files.add_tree(file).with_context(|| format!("cannot give the guest {}", file.display()))?;
+    }
+    let input = streams::input_file(files::MAX_BYTES - files.bytes).context("cannot read standard input")?;
+    let wiring = Wiring::of_host(input.is_some());
+    for path in surroundings::paths(io::stdout().is_terminal() || io::stderr().is_terminal()) {
+        // The program could not read it here either.
+        let _ = files.add_tree(&path);
     }
     let folder = std::env::current_dir().unwrap_or("/".into());
     files.folders.insert(folder.clone());
@@ -65,15 +72,18 @@ pub fn record(
         "--arch: the program is for {}",
         architecture.name()
     );
-    let mut session = guest::resume(architecture, machine, files.bytes, settings)?;
+    let mut session =
+        guest::resume(architecture, machine, files.bytes + input.as_ref().map_or(0, Vec::len) as u64, settings)?;
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     session.apply(&Input::Entropy { seed: random()? })?;
     session.apply(&Input::WallClock { unix_seconds: now.as_secs() as i64, nanos: now.subsec_nanos() })?;
-    let parcel = parcel(&files, &order(&path, &options.program, &folder, wiring, now))?;
+    let parcel = parcel(&files, &order(&path, &options.program, &folder, wiring, now), &input.unwrap_or_default())?;
 
     let (console, handle) = (guest::Console::default(), session.handle());
     let console_port = console.connect(&mut session, "status", move || handle.quit());
     console_port.input.push(format!("{} {}\n", Courier::BLOCK, parcel.len().div_ceil(Courier::BLOCK)).as_bytes());
+    let orders = console_port.input.clone();
+    retake_host::divert_first_termination(move |signal| orders.push(format!("{signal}\n").as_bytes()));
     let listener = output.listener(|session| {
         let handle = session.handle();
         std::thread::spawn(move || (std::thread::sleep(LAST_OUTPUT), handle.quit()));
@@ -128,9 +138,9 @@ fn random() -> io::Result<[u8; 32]> {
     File::open("/dev/urandom")?.read_exact(&mut seed).map(|()| seed)
 }
 
-fn parcel(files: &Files, order: &[u8]) -> Result<Vec<u8>> {
+fn parcel(files: &Files, order: &[u8], input: &[u8]) -> Result<Vec<u8>> {
     let mut archive = tar::Builder::new(Vec::new());
-    for (name, contents) in [(".retake/seed", &random()?[..]), (".retake/order", order)] {
+    for (name, contents) in [(".retake/seed", &random()?[..]), (".retake/order", order), (".retake/input", input)] {
         archive.append_data(&mut files::header(tar::EntryType::Regular, 0o600, contents.len()), name, contents)?;
     }
     files.pack(&mut archive)?;
@@ -139,21 +149,21 @@ fn parcel(files: &Files, order: &[u8]) -> Result<Vec<u8>> {
 
 /// The commands that the guest's first process runs. Their status is the program's.
 fn order(path: &Path, words: &[OsString], folder: &Path, wiring: Wiring, now: Duration) -> Vec<u8> {
-    let mut run = [b"(cd ", &quoted(folder)[..], b"; unset PATH HOME TERM OLDPWD\n"].concat();
+    let mut run = [b"cd ", &quoted(folder)[..], b"; unset PATH HOME TERM OLDPWD PWD SHLVL\n"].concat();
     for (name, value) in std::env::vars_os().filter(|(name, _)| is_shell_name(name)) {
         run.extend([b"export ", name.as_bytes(), b"=", &quoted(value), b"\n"].concat());
     }
     run.extend([b"exec -a ", &quoted(&words[0])[..], b" ", &quoted(path)].concat());
     words[1..].iter().for_each(|word| run.extend([b" ", &quoted(word)[..]].concat()));
     // The redirections come first, since the environment can hold a variable of any name.
-    let run = [format!("(exec {}\n", wiring.redirections()).as_bytes(), &run, b"))\n"].concat();
+    let run = [format!("(exec {}\n", wiring.redirections()).as_bytes(), &run, b")\n"].concat();
     let clock = format!("date -s @{} >/dev/null\n", now.as_secs() + u64::from(now.subsec_millis() >= 500));
     if !wiring.is_interactive {
         return [clock.as_bytes(), &run].concat();
     }
     // The terminal is hung up when the session's leader ends, so that waits until all has been sent.
     let (rows, columns) = console::Term::stdout().size();
-    let before = format!("port=$1; stty sane -onlcr rows {rows} cols {columns}; trap : INT QUIT\n");
+    let before = format!("port=$1; stty sane -onlcr rows {rows} cols {columns}; trap : HUP INT QUIT TERM\n");
     let session = [before.as_bytes(), &run, b"status=$?; stty clocal; exit $status\n"].concat();
     let start = "if [ \"$1\" = \"\" ]; then\n";
     let lead = "setsid -c sh /.retake/order \"$port\" <>\"$port\"0\nelse\n";

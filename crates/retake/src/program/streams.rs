@@ -1,9 +1,9 @@
 //! Connects the program's standard streams to ours, through the guest's serial ports.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read, Seek, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -19,6 +19,8 @@ const END_OF_LINE: u8 = 0x04;
 /// Linux cuts longer lines short, and drops what comes when too much is unread.
 const LINE_BYTES: usize = 2048;
 const UNREAD_BYTES: usize = 32 << 10;
+/// All of it goes into the recording, however little is read.
+const MAX_INPUT_FILE_BYTES: u64 = 256 << 20;
 
 /// A sink made of a function.
 pub struct Tap<F>(pub F);
@@ -37,6 +39,21 @@ fn duplicate(descriptor: BorrowedFd) -> io::Result<File> {
     Ok(descriptor.try_clone_to_owned()?.into())
 }
 
+/// The rest of standard input, if that is a regular file of at most `limit` bytes. The guest gets it as a file, which
+/// is much faster than a serial port, and lets the program seek.
+pub fn input_file(limit: u64) -> io::Result<Option<Vec<u8>>> {
+    let mut file = duplicate(io::stdin().as_fd())?;
+    // The files of /proc and /sys take no space, and their sizes mean nothing.
+    let Some(size) = file.metadata().ok().filter(|file| file.is_file() && file.blocks() > 0).map(|file| file.len())
+    else {
+        return Ok(None);
+    };
+    let start = file.stream_position()?;
+    let rest = Some(size.saturating_sub(start)).filter(|&rest| rest <= limit.min(MAX_INPUT_FILE_BYTES));
+    let Some(mut contents) = rest.map(|rest| vec![0; rest as usize]) else { return Ok(None) };
+    file.read_exact_at(&mut contents, start).map(|()| Some(contents))
+}
+
 /// The program has a terminal where we have one, and pipes elsewhere.
 #[derive(Clone, Copy)]
 pub struct Wiring {
@@ -44,19 +61,28 @@ pub struct Wiring {
     pub is_interactive: bool,
     /// Output and errors go to the same place, where they must stay in order.
     is_merged: bool,
+    has_input_file: bool,
 }
 
 impl Wiring {
-    pub fn of_host() -> Self {
+    pub fn of_host(has_input_file: bool) -> Self {
         let identity =
             |stream| duplicate(stream).and_then(|file| file.metadata()).ok().map(|file| (file.dev(), file.ino()));
         let is_shared = identity(io::stdout().as_fd()) == identity(io::stderr().as_fd());
-        Self { is_interactive: io::stdin().is_terminal() && io::stdout().is_terminal(), is_merged: is_shared }
+        Self {
+            is_interactive: io::stdin().is_terminal() && io::stdout().is_terminal(),
+            is_merged: is_shared,
+            has_input_file,
+        }
     }
 
     /// For the guest's shell, in which 3 and 4 are pipes to the ports for output and errors.
     pub fn redirections(self) -> String {
-        let input = if self.is_interactive { "<&0" } else { "</.retake/in" };
+        let input = match (self.is_interactive, self.has_input_file) {
+            (true, _) => "<&0",
+            (_, true) => "</.retake/input",
+            _ => "</.retake/in",
+        };
         let output = if io::stdout().is_terminal() { ">\"$port\"0" } else { ">&3" };
         let errors = match self.is_merged {
             true => "2>&1",
@@ -86,7 +112,7 @@ impl Wiring {
         let devices = [output, sink(io::stderr().as_fd())?];
         session.connect_serial(OUTPUT_PORT, devices[0].clone());
         session.connect_serial(ERROR_PORT, devices[1].clone());
-        if terminal.is_none() {
+        if terminal.is_none() && !self.has_input_file {
             let (receipts, received) = mpsc::channel();
             let port = CharDevice::output_only(Tap(move |bytes: &[u8]| {
                 receipts.send(bytes.len()).map(|()| bytes.len()).map_err(io::Error::other)

@@ -1,3 +1,5 @@
+use std::io::Read;
+
 use retake_introspect::linux::{Ending, Happening, Outcome, Role, Tracker};
 use retake_timeline::{Session, Settings, Source};
 
@@ -8,14 +10,51 @@ use crate::support::{Folder, Running};
 fn streams_arguments_and_status_pass_byte_for_byte() {
     let folder = Folder::new();
     let input: Vec<u8> = (0..100_000u32).map(|index| (index * 7 + index / 256) as u8).collect();
-    folder.write("input", &input);
     let mut command = folder.command("record -o run.rr -- sh -c");
     command.args(["cat; printf '[%s]' \"$@\" \"$WORD\" >&2; exit 9", "sh", "it's $x", "", "a\nb"]).env("WORD", "' \"");
-    let recorded = Running::start(command.stdin(std::fs::File::open(folder.path("input")).unwrap())).finish();
+    let mut recorder = Running::start(&mut command);
+    recorder.send(&input);
+    recorder.close_input();
+    let recorded = recorder.finish();
     assert_eq!((recorded.status, recorded.errors.as_str()), (9, "[it's $x][][a\nb][' \"]"));
     assert!(recorded.output.chars().map(|c| c as u8).eq(input));
     let replayed = folder.run("replay");
     assert!((replayed.status, replayed.output, replayed.errors) == (0, recorded.output, recorded.errors));
+}
+
+#[test]
+fn a_program_finds_its_surroundings_as_they_are_here() {
+    let folder = Folder::new();
+    folder.write("input", "skipped d\u{e9}j\u{e0}");
+    let line = "test -f /dev/stdin && wc -m; stat -c %Y input; date -d @0 +%z; echo ${SHLVL-none}";
+    let answer = |command: &mut std::process::Command| {
+        let mut input = std::fs::File::open(folder.path("input")).unwrap();
+        input.read_exact(&mut [0; 8]).unwrap();
+        command.args(["-c", line]).stdin(input).env("LC_ALL", "C.UTF-8").env("TZ", "Asia/Tokyo").env_remove("SHLVL");
+        Running::start(command).finish().success()
+    };
+    let here = answer(&mut folder.program("sh"));
+    assert!(here.starts_with("4\n"), "{here}");
+    assert_eq!(answer(&mut folder.command("record --file input --file /usr/bin/wc --file /usr/bin/date -- sh")), here);
+}
+
+#[test]
+fn the_first_signal_is_the_programs_and_the_second_stops_the_record() {
+    let folder = Folder::new();
+    let start = |handler: &str| {
+        let line = format!("trap 'echo caught; {handler}' TERM; echo ready; while :; do sleep 0.1; done");
+        let mut recorder = Running::start(folder.command("record -o run.rr -- sh -c").arg(line));
+        recorder.expect("ready");
+        recorder.signal(libc::SIGTERM);
+        recorder.expect("caught");
+        recorder
+    };
+    assert_eq!(start("exit 4").finish().status, 4);
+    let mut recorder = start("sleep 0.5; echo still");
+    recorder.expect("still");
+    recorder.signal(libc::SIGTERM);
+    assert!(recorder.finish().errors.contains("stopped before its end"));
+    assert_eq!(folder.info("run.rr")["complete"], true);
 }
 
 #[test]
