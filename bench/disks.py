@@ -4,6 +4,7 @@
 import argparse
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -45,7 +46,9 @@ def boot_disk(boot: list[str], scratch: Path) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mib", type=int, default=256, help="the size of the disk, a multiple of 32")
-    mib = parser.parse_args().mib
+    parser.add_argument("--rounds", type=int, default=3, help="each rate is the median of so many runs")
+    options = parser.parse_args()
+    mib = options.mib
     boot = guest.build(with_drivers=True)
     with tempfile.TemporaryDirectory(dir=guest.FOLDER) as name:
         scratch = Path(name)
@@ -56,9 +59,10 @@ def main() -> None:
         for controller, words in CONTROLLERS.items():
             line = guest.command_line(f"{words} mib={mib} jobs=attach,read-disk,write-disk,check-disk")
             drive = f"file={str(scratch).replace(',', ',,')}/disk,format=raw,if={controller}"
-            rows = compare([*boot, line, "-drive", drive], scratch)
+            rounds = [compare([*boot, line, "-drive", drive], scratch) for _ in range(options.rounds)]
             for job in ("read", "write"):
-                rates = (f"{mib / row.seconds[f'{job}-disk']:8.1f}" for row in rows)
+                times = ([row.seconds[f"{job}-disk"] for row in rows] for rows in zip(*rounds, strict=True))
+                rates = (f"{mib / statistics.median(seconds):8.1f}" for seconds in times)
                 print(f"{f'{controller} {job}, MiB/s':24}", *rates, flush=True)
 
 

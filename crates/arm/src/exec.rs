@@ -11,7 +11,7 @@ use crate::lower::{self, mode};
 use crate::run::Stop;
 use crate::slots::{self, ADDRESS, BANKED_SP, DAIF, ONES, SP};
 use crate::state::{Controls, Registers, System, control, pstate, sctlr};
-use crate::system::paging::Context;
+use crate::system::paging::Translations;
 use crate::word::Word;
 
 /// An instruction in Rust. It changes no register before the last thing that can fault.
@@ -35,7 +35,7 @@ pub(crate) struct Exec<'a> {
     pub system: &'a mut System,
     pub bus: &'a mut dyn Bus,
     /// What the TLB was filled under.
-    pub paging: &'a mut Context,
+    pub paging: &'a mut Translations,
     /// PSTATE without NZCV and DAIF, which the engine keeps.
     pub state_bits: u32,
     /// Set by a step after which [`crate::run`] must return.
@@ -50,7 +50,7 @@ impl<'a> Exec<'a> {
     /// Moves a processor into the engine.
     pub fn enter(
         core: &'a mut Core,
-        paging: &'a mut Context,
+        paging: &'a mut Translations,
         registers: &Registers,
         system: &'a mut System,
         bus: &'a mut dyn Bus,
@@ -222,7 +222,7 @@ impl Guest for Exec<'_> {
 
     #[inline]
     fn walk(&mut self, address: u64, access: Access, privilege: Privilege) -> Result<Mapping> {
-        self.paging.walk(self.core, address, access, privilege)
+        self.paging.context.walk(self.core, address, access, privilege)
     }
 
     fn before_unusual_access(&mut self, address: u64, length: usize, access: Access, privilege: Privilege) -> Result {

@@ -11,12 +11,12 @@ use crate::bus::Bus;
 use crate::exec::{Call, Exec};
 use crate::slots::DAIF;
 use crate::state::{Activity, Cpu, pstate};
-use crate::system::paging::{Context, TAG_BITS};
+use crate::system::paging::{TAG_BITS, Translations};
 
 /// The engine, as set up for this front end. The processors of a machine share one.
 pub struct Engine {
     shared: retake_engine::Engine<Call>,
-    paging: Context,
+    paging: Translations,
 }
 
 impl Engine {
@@ -24,7 +24,7 @@ impl Engine {
     pub fn new(ram_bytes: usize, tier: Tier) -> Result<Engine, OutOfMemory> {
         let mut shared = retake_engine::Engine::new(ram_bytes, tier)?;
         shared.core.set_tag_bits(TAG_BITS);
-        Ok(Engine { shared, paging: Context::default() })
+        Ok(Engine { shared, paging: Translations::default() })
     }
 }
 

@@ -7,7 +7,7 @@ use crate::flags::{Flags, LazyFlags};
 use crate::guest::{Mode, Privilege};
 use crate::jit::{Frame, GROUP_SLOTS};
 use crate::mapped::{Mapped, OutOfMemory};
-use crate::memory::tlb::{Tlb, TlbTables};
+use crate::memory::tlb::{Bank, Tlb, TlbTables};
 use crate::memory::{Memory, PAGE_SIZE};
 use crate::observers::Observers;
 use crate::uop::{Reg, VectorReg};
@@ -95,7 +95,7 @@ pub(crate) struct Hot {
     /// What [`Core::steps`] will be when the budget is spent.
     pub budget_ends_at: u64,
     pub frame: Frame,
-    pub tlb: [TlbTables; 2],
+    pub tlb: [TlbTables; Bank::COUNT],
 }
 
 pub(crate) struct HotBox(Mapped);
@@ -141,6 +141,7 @@ pub struct Core {
     pub(crate) mode: Mode,
     pub(crate) leave: Leave,
     pub(crate) jumped: bool,
+    has_run_user_code: bool,
     /// The virtual address of the current instruction.
     pub pc: u64,
 }
@@ -158,6 +159,7 @@ impl Core {
             mode: Mode { privilege: Privilege::Kernel, narrow: false, bits: 0 },
             leave: Leave::No,
             jumped: false,
+            has_run_user_code: false,
             pc: 0,
         };
         core.hot.tlb.iter_mut().for_each(|tables| tables.clear_slot(0));
@@ -184,8 +186,15 @@ impl Core {
     pub fn set_mode(&mut self, mode: Mode) {
         if mode != self.mode {
             self.mode = mode;
+            self.has_run_user_code |= mode.privilege == Privilege::User;
             self.leave_block();
         }
+    }
+
+    /// Until then a new root is no sign of isolation, and a second [`crate::View`] would only compile the kernel twice.
+    #[inline]
+    pub fn has_run_user_code(&self) -> bool {
+        self.has_run_user_code
     }
 
     /// A count of the steps taken here. It is no part of a machine's state, so only differences mean anything.

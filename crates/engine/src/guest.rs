@@ -4,7 +4,7 @@ use crate::code::BlockBuilder;
 use crate::core::Core;
 use crate::uop::Reg;
 
-/// Each privilege has a TLB of its own.
+/// Each privilege has translations of its own in the TLB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Privilege {
     Kernel,

@@ -24,5 +24,6 @@ pub use crate::core::{Core, Engine, Registers};
 pub use crate::flags::{Condition, Flags};
 pub use crate::guest::{Access, Decoded, Function, Guest, Mapping, Mode, Privilege, Trap};
 pub use crate::mapped::OutOfMemory;
+pub use crate::memory::tlb::View;
 pub use crate::memory::{Epoch, GuestMemory, PAGE_SIZE, Region, TableSpan};
 pub use crate::observers::{AddressKind, Event, EventKind, Owner, Sieve, Watch};

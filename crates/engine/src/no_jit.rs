@@ -2,7 +2,8 @@
 
 use crate::code::{Block, BlockId, CodeCache, CodeTag, TracePlace};
 use crate::core::Core;
-use crate::guest::{Guest, Mode};
+use crate::guest::Guest;
+use crate::memory::tlb::Bank;
 use crate::uop::{Reg, Uop};
 
 pub(crate) const MAX_TRACE_STEPS: u8 = 0;
@@ -58,7 +59,7 @@ impl Jit {
         match *self {}
     }
 
-    pub fn drop_traces_with(&mut self, _: &mut Core, _: BlockId, _: Mode, _: &mut [Block]) {
+    pub fn drop_traces_with(&mut self, _: &mut Core, _: BlockId, _: Bank, _: &mut [Block]) {
         match *self {}
     }
 }

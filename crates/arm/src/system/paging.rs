@@ -3,7 +3,7 @@
 //! The engine's TLB follows every change to a table, so ASIDs and TLBI mean nothing, and only a change of [`Context`]
 //! has to flush it. Memory types are reported by AT, and have no other effect.
 
-use retake_engine::{Access, Core, Mapping, PAGE_SIZE, Privilege, TableSpan};
+use retake_engine::{Access, Core, Mapping, PAGE_SIZE, Privilege, TableSpan, View};
 
 use crate::exec::Exec;
 use crate::fault::{Fault, Result, class, status};
@@ -187,19 +187,40 @@ impl Context {
     }
 }
 
+/// What the TLB was filled under. It is no part of any processor's state.
+#[derive(Default)]
+pub(crate) struct Translations {
+    pub context: Context,
+    /// The upper half in each view. Under isolation, the second has little but the way into the kernel.
+    upper_halves: [Half; 2],
+}
+
 impl Exec<'_> {
     /// Drops the translations that the paging registers no longer give.
     pub fn follow_paging(&mut self) {
         let new = Context::new(self.system.model, self[SCTLR], self[TCR], [self[TTBR0], self[TTBR1]]);
-        let old = std::mem::replace(self.paging, new);
+        let (core, upper) = (&mut *self.core, new.halves[1]);
+        let (old, [first, second]) = (std::mem::replace(&mut self.paging.context, new), &mut self.paging.upper_halves);
         if new != (Context { halves: new.halves, ..old }) {
-            return self.core.flush_tlb();
+            *first = upper;
+            core.flush_tlb();
+        } else if new.halves[0] != old.halves[0] {
+            core.flush_lower_half();
+            // It is the kernel proper that changes address space, so that belongs in the view that lasts.
+            if upper == old.halves[1] && upper != *first {
+                (*first, *second) = (upper, *first);
+                core.flush_upper_half();
+            }
         }
-        if new.halves[0] != old.halves[0] {
-            self.core.flush_lower_half();
+        if upper != *first && upper != *second {
+            if core.has_run_user_code() && core.view() == View::First {
+                *second = upper;
+                core.flush_second_view();
+            } else {
+                *first = upper;
+                core.flush_upper_half();
+            }
         }
-        if new.halves[1] != old.halves[1] {
-            self.core.flush_upper_half();
-        }
+        core.set_view(if upper == *first { View::First } else { View::Second });
     }
 }

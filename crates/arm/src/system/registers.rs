@@ -209,7 +209,7 @@ pub(crate) fn system_instruction(exec: &mut Exec, word: Word) -> Result {
         (1, 0, 7, 8, kind @ 0..4) if !exec.in_user_mode() => {
             let access = if kind & 1 == 0 { Access::Read } else { Access::Write };
             let privilege = if kind & 2 == 0 { Privilege::Kernel } else { Privilege::User };
-            exec[PAR] = exec.paging.describe(exec.core, exec.x(word.d()), access, privilege, exec[MAIR]);
+            exec[PAR] = exec.paging.context.describe(exec.core, exec.x(word.d()), access, privilege, exec[MAIR]);
             Ok(())
         }
         _ => Err(Fault::UNDEFINED),

@@ -188,6 +188,27 @@ fn tables_and_roots_take_effect_without_a_flush_and_tags_are_ignored() {
 }
 
 #[test]
+fn upper_roots_that_take_turns_stay_true_to_their_tables() {
+    let base = -1i64 << 42;
+    let read = |root: u32, into: u32| format!("write ttbr1_el1, {root}\n ldr x{into}, [x0]\n");
+    let (first, second, third) = (0x50000, 0x90000, 0xa0000);
+    let (cpu, taken) = run(&format!(
+        "poke {first}, 0x60003\n poke 0x60000, 0x70403\n poke {second}, 0xb0003\n poke 0xb0000, 0x80403
+        poke {third}, 0xc0003\n poke 0xc0000, 0xd0403\n poke 0x70000, 5\n poke 0x80000, 6\n poke 0xd0000, 7
+        adr x27, 2f\n enter 0x3c0, 1f\n1: svc #0\n2: paging\n poke 0x12180, 0xb0403
+        write tcr_el1, 0x2c0160019\n set x0, {base}\n {} {} {} poke 0x30000, 0xd0403\n {} {} {} {}",
+        read(first, 1),
+        read(second, 2),
+        read(first, 3),
+        read(second, 4),
+        read(first, 5),
+        read(third, 6),
+        read(first, 7),
+    ));
+    assert_eq!((&cpu.registers.x[1..8], taken.len()), (&[5, 6, 5, 7, 5, 7, 5][..], 1));
+}
+
+#[test]
 fn the_larger_granules_map_the_upper_half() {
     // T1SZ is 28 for 16 KiB and 22 for 64 KiB, so that both walks start at level 2.
     for (tcr, base, page_bits) in [(0x2_401c_0019u64, -1i64 << 36, 14), (0x2_c016_0019, -1 << 42, 16)] {

@@ -60,7 +60,7 @@ impl<Call: Copy> CodeCache<Call> {
             self.breakpoint_sets.push(offsets.to_vec());
             self.breakpoint_sets.len() - 1
         });
-        let page = CodePage { ram_page: offset / PAGE_SIZE, mode, breakpoints };
+        let page = CodePage { ram_page: offset / PAGE_SIZE, mode, bank: core.code_bank(), breakpoints };
         let tag = *self.tags.entry(page).or_insert_with(|| {
             self.pages.push(page);
             self.pages.len() as CodeTag * 2 - 1

@@ -43,8 +43,8 @@ impl<Call: Copy> CodeCache<Call> {
     fn run_some<G: Guest<Call = Call>>(&mut self, guest: &mut G) -> Result<(), G::Fault> {
         let core = guest.core();
         let (pc, mode, steps) = (core.pc, core.mode, core.steps());
-        if self.tagged_modes[mode.privilege as usize].replace(mode) != Some(mode) {
-            core.forget_code_tags(mode.privilege);
+        if self.tagged_modes[core.code_bank().index()].replace(mode) != Some(mode) {
+            core.forget_code_tags(core.code_bank());
         }
         let tag = self.code_page_of(guest, pc)?;
         // After the walk, which may itself have set a bit in a page that holds code.

@@ -33,9 +33,9 @@ impl<Call: Copy> CodeCache<Call> {
         if std::mem::take(&mut self.blocks[id as usize].is_live) {
             let block = &self.blocks[id as usize];
             self.block_at.remove(&(block.tag, block.bytes.start));
-            let mode = self.page(block.tag).mode;
+            let bank = self.page(block.tag).bank;
             if let Some(jit) = &mut self.jit {
-                jit.drop_traces_with(core, id, mode, &mut self.blocks);
+                jit.drop_traces_with(core, id, bank, &mut self.blocks);
             }
             self.statistics.blocks_invalidated += 1;
         }

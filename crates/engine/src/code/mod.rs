@@ -17,6 +17,7 @@ use rustc_hash::FxHashMap;
 use crate::core::Core;
 use crate::guest::Mode;
 use crate::jit::{Compiled, Jit};
+use crate::memory::tlb::Bank;
 use crate::uop::Uop;
 
 /// With more ops or code pages than this, the cache starts again.
@@ -77,6 +78,7 @@ pub(crate) type CodeTag = u32;
 struct CodePage {
     ram_page: usize,
     mode: Mode,
+    bank: Bank,
     /// An index into `breakpoint_sets`.
     breakpoints: usize,
 }
@@ -104,8 +106,8 @@ pub struct CodeCache<Call> {
     pages: Vec<CodePage>,
     tags: FxHashMap<CodePage, CodeTag>,
     breakpoint_sets: Vec<Vec<u16>>,
-    /// By privilege, the mode that the code tags in the TLB are for.
-    tagged_modes: [Option<Mode>; 2],
+    /// By bank, the mode that the code tags in the TLB are for.
+    tagged_modes: [Option<Mode>; Bank::COUNT],
     pub(crate) blocks: Vec<Block>,
     /// The live blocks by code page and offset.
     block_at: FxHashMap<(CodeTag, u16), BlockId>,
@@ -128,7 +130,7 @@ impl<Call: Copy> CodeCache<Call> {
             pages: Vec::new(),
             tags: FxHashMap::default(),
             breakpoint_sets: vec![Vec::new()],
-            tagged_modes: [None; 2],
+            tagged_modes: [None; _],
             blocks: Vec::new(),
             block_at: FxHashMap::default(),
             previous: None,

@@ -19,6 +19,7 @@ use super::vector::Resident;
 use crate::code::Block;
 use crate::flags::{Condition, Flags, Source};
 use crate::guest::Mode;
+use crate::memory::tlb::{Bank, View};
 use crate::uop::{Op, Operand, Reg, Size, Uop};
 
 /// The two ways into a trace.
@@ -57,6 +58,7 @@ pub(super) struct Compiler<'a> {
     pub stubs: &'a Stubs,
     pub sites: &'a mut Vec<Site>,
     pub mode: Mode,
+    pub view: View,
     /// The current op. Its recipe is filled in when a site is made.
     pub position: Position,
     pub recipe: Recipe,
@@ -237,6 +239,11 @@ impl Compiler<'_> {
         self.asm.constant(RCX, (self.functions)(number) as u64);
         self.asm.call(self.stubs.function);
         self.host_flags = Flags::NONE;
+    }
+
+    /// Where the translations for its code are.
+    pub fn bank(&self) -> Bank {
+        Bank::new(self.mode.privilege, self.view)
     }
 
     /// Emits into the cold part, and returns where.

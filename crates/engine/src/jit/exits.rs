@@ -36,7 +36,7 @@ impl Compiler<'_> {
     fn compare_code_tag(&mut self, page: super::asm::Host, tag: CodeTag) {
         self.asm.load(Size::B4, RCX, page);
         self.asm.shift(Shift::Shr, Size::B4, RCX, Some(PAGE_SIZE.ilog2() as u8));
-        self.asm.arith(Arith::Add, Size::B8, page, frame::tlb(self.mode.privilege).code);
+        self.asm.arith(Arith::Add, Size::B8, page, frame::tlb(self.bank()).code);
         self.asm.arith_immediate(Arith::Cmp, Size::B8, page, tag as i32);
     }
 
@@ -45,7 +45,7 @@ impl Compiler<'_> {
         self.asm.lea(Size::B8, RDX, Rm::at(RAX, -i32::from(head.bytes.start)));
         self.asm.store(Size::B8, PAGE, RDX);
         self.compare_code_tag(RDX, head.tag);
-        self.asm.jump_if(Condition::NotEqual, self.stubs.wrong_trace[self.mode.privilege as usize]);
+        self.asm.jump_if(Condition::NotEqual, self.stubs.wrong_trace[self.bank().index()]);
         Entries { checked, body: self.asm.at }
     }
 
@@ -187,7 +187,7 @@ impl Compiler<'_> {
         self.asm.lea(Size::B4, RCX, Rm::at(RAX, -offset));
         self.asm.test_immediate(Size::B4, RCX, PAGE_SIZE as i32 - 1);
         self.link(None, |this, unlinked| this.asm.jump_if(Condition::Equal, unlinked));
-        self.asm.jump(self.stubs.jump[self.mode.privilege as usize]);
+        self.asm.jump(self.stubs.jump[self.bank().index()]);
     }
 
     fn jump_to(&mut self, target: Reg, kind: JumpKind, return_offset: i32) {
@@ -201,10 +201,10 @@ impl Compiler<'_> {
         }
         self.asm.extend(RCX, RAX.into(), Size::B2, false, Size::B4);
         if kind == JumpKind::Call {
-            self.asm.call_to(frame::jump_cache(self.mode.privilege));
+            self.asm.call_to(frame::jump_cache(self.bank()));
             self.return_site(return_offset);
         } else {
-            self.asm.jump_to(frame::jump_cache(self.mode.privilege));
+            self.asm.jump_to(frame::jump_cache(self.bank()));
         }
     }
 }

@@ -9,8 +9,7 @@ use super::asm::{Host, RBP, RBX, RCX, RDI, RDX, RSI, Rm};
 use super::vector::Resident;
 use crate::core::{Hot, Registers};
 use crate::flags::LazyFlags;
-use crate::guest::Privilege;
-use crate::memory::tlb::TlbTables;
+use crate::memory::tlb::{Bank, TlbTables};
 use crate::uop::{Reg, VectorReg};
 
 pub(super) const BUDGET: Host = Host(15);
@@ -49,8 +48,8 @@ pub(crate) struct Frame {
     pub(super) resident: Resident,
     /// The host's own MXCSR, while the guest's is resident.
     pub(super) host_float_status: u32,
-    /// By privilege and the low bits of a virtual address, the checked entry that a jump there tries first.
-    pub(super) jump_cache: [[u64; JUMP_CACHE_SLOTS]; 2],
+    /// By bank and the low bits of a virtual address, the checked entry that a jump there tries first.
+    pub(super) jump_cache: [[u64; JUMP_CACHE_SLOTS]; Bank::COUNT],
     pub(super) trace_table: [TraceSlot; TRACE_TABLE_SLOTS],
 }
 
@@ -93,8 +92,8 @@ pub(super) const HOST_FLOAT_STATUS: Rm = field(FRAME + offset_of!(Frame, host_fl
 pub(super) const FLOAT_STATUS: Rm = field(REGISTERS + offset_of!(Registers, float_status));
 pub(super) const TRACE_TABLE: usize = FRAME + offset_of!(Frame, trace_table);
 
-pub(super) const fn jump_cache(privilege: Privilege) -> Rm {
-    entry(FRAME + offset_of!(Frame, jump_cache) + privilege as usize * JUMP_CACHE_SLOTS * 8)
+pub(super) const fn jump_cache(bank: Bank) -> Rm {
+    entry(FRAME + offset_of!(Frame, jump_cache) + bank.index() * JUMP_CACHE_SLOTS * 8)
 }
 
 /// The TLB's entries in the slot that RCX numbers.
@@ -105,8 +104,8 @@ pub(super) struct TlbEntries {
     pub code: Rm,
 }
 
-pub(super) const fn tlb(privilege: Privilege) -> TlbEntries {
-    let tables = offset_of!(Hot, tlb) + privilege as usize * size_of::<TlbTables>();
+pub(super) const fn tlb(bank: Bank) -> TlbEntries {
+    let tables = offset_of!(Hot, tlb) + bank.index() * size_of::<TlbTables>();
     TlbEntries {
         read: entry(tables + offset_of!(TlbTables, read)),
         write: entry(tables + offset_of!(TlbTables, write)),

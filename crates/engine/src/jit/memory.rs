@@ -7,6 +7,7 @@ use super::sharing::{Role, distance_from_pointer};
 use super::site::Need;
 use crate::flags::{Condition, Flags};
 use crate::memory::PAGE_SIZE;
+use crate::memory::tlb::Bank;
 use crate::uop::{Address, AluOp, Op, Operand, Reg, Size, Uop};
 
 /// Where the operand of the current read-modify-write is: still at this place, or else at the saved pointer.
@@ -90,7 +91,7 @@ impl Compiler<'_> {
 
     /// Leaves the page's offset to the host's address in RCX, or takes the jump that it returns.
     fn look_up(&mut self, address: Address, bytes: usize, write: bool) -> Patch {
-        let tlb = frame::tlb(address.privilege(self.mode));
+        let tlb = frame::tlb(Bank::new(address.privilege(self.mode), self.view));
         self.host_flags = Flags::NONE;
         self.compute_address(RAX, address, Size::B8);
         self.asm.load(Size::B4, RCX, RAX);

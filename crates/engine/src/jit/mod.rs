@@ -33,9 +33,9 @@ use stubs::Stubs;
 use crate::code::{Block, BlockId, CodeTag, TracePlace};
 use crate::core::Core;
 use crate::flags::Flags;
-use crate::guest::Mode;
 use crate::mapped::HUGE_PAGE;
 use crate::memory::PAGE_SIZE;
+use crate::memory::tlb::Bank;
 use crate::uop::{Reg, Uop};
 
 pub(crate) const MAX_TRACE_STEPS: u8 = 96;
@@ -192,6 +192,7 @@ impl Jit {
             stubs: &self.stubs,
             sites: &mut self.sites,
             mode: core.mode,
+            view: core.view(),
             position: Default::default(),
             recipe: Default::default(),
             host_flags: Flags::NONE,
@@ -243,7 +244,7 @@ impl Jit {
     }
 
     /// Makes every trace that contains a block unreachable.
-    pub fn drop_traces_with(&mut self, core: &mut Core, id: BlockId, mode: Mode, blocks: &mut [Block]) {
+    pub fn drop_traces_with(&mut self, core: &mut Core, id: BlockId, bank: Bank, blocks: &mut [Block]) {
         let mut member = blocks[id as usize].compiled.member_of.take();
         while let Some((head, rest)) = member.map(|member| self.members[member as usize]) {
             member = rest;
@@ -251,7 +252,7 @@ impl Jit {
             let Some(entries) = head.compiled.entries.take() else { continue };
             (head.runs, head.jumps) = (0, 0);
             // The jump cache may still lead here.
-            self.arena.assembler(entries.checked).jump(self.stubs.wrong_trace[mode.privilege as usize]);
+            self.arena.assembler(entries.checked).jump(self.stubs.wrong_trace[bank.index()]);
             let slot = Self::table_slot(core, head.tag, head.bytes.start);
             if slot.tag == head.tag.into() {
                 slot.entry = 0;

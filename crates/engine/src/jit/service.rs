@@ -35,7 +35,7 @@ impl<Call: Copy> CodeCache<Call> {
     pub(crate) fn run_trace<G: Guest<Call = Call>>(&mut self, guest: &mut G, entry: Entry) -> Result<(), G::Fault> {
         let Some(jit) = &self.jit else { return Ok(()) };
         let core = guest.core();
-        let (enter, pc) = (jit.arena.address(jit.stubs.enter[core.mode.privilege as usize]), core.pc);
+        let (enter, pc) = (jit.arena.address(jit.stubs.enter[core.code_bank().index()]), core.pc);
         let hot: *mut Hot = core.hot.pointer();
         core.hot.frame.budget = (core.hot.budget - i64::from(MAX_TRACE_STEPS)).min(MAX_SLICE);
         core.hot.frame.reserve = core.hot.budget - core.hot.frame.budget;

@@ -6,8 +6,8 @@ use super::frame::{self, BUDGET, FLAG_VALUES, Pins};
 use super::recipe::{A, B};
 use super::site::JUMP_MISS;
 use crate::flags::{Condition, LazyFlags, Source};
-use crate::guest::Privilege;
 use crate::memory::PAGE_SIZE;
+use crate::memory::tlb::Bank;
 use crate::uop::Size;
 
 const CALLEE_SAVED: [Host; 6] = [RBX, RBP, Host(12), Host(13), Host(14), Host(15)];
@@ -17,14 +17,14 @@ const CALLER_SAVED: [Host; 7] = [RBX, RSI, RDI, Host(8), Host(9), Host(10), Host
 /// Offsets in the arena.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Stubs {
-    /// `extern "sysv64" fn(base, checked entry, pc)`, by privilege.
-    pub enter: [u32; 2],
+    /// `extern "sysv64" fn(base, checked entry, pc)`, by bank.
+    pub enter: [u32; Bank::COUNT],
     /// Called with a site's number in ECX. Leaves generated code, or returns with RAX kept and Rust's answer in RCX.
     pub service: u32,
-    /// By privilege: continues at the virtual address in RAX, by the jump cache.
-    pub jump: [u32; 2],
+    /// By bank: continues at the virtual address in RAX, by the jump cache.
+    pub jump: [u32; Bank::COUNT],
     /// The same, after a trace's checked entry has turned the jump away.
-    pub wrong_trace: [u32; 2],
+    pub wrong_trace: [u32; Bank::COUNT],
     /// The same, by asking Rust.
     pub jump_miss: u32,
     /// Called to load the host's flags, every one, from memory. Uses RAX and RCX.
@@ -46,12 +46,12 @@ impl Stubs {
         asm.constant(RCX, JUMP_MISS.into());
         asm.call(stubs.service);
         asm.jump_to(RCX);
-        for privilege in [Privilege::Kernel, Privilege::User] {
-            let which = privilege as usize;
-            stubs.wrong_trace[which] = emit_trace_table_search(asm, privilege, stubs.jump_miss);
+        for bank in Bank::ALL {
+            let which = bank.index();
+            stubs.wrong_trace[which] = emit_trace_table_search(asm, bank, stubs.jump_miss);
             stubs.jump[which] = asm.at;
             asm.extend(RCX, RAX.into(), Size::B2, false, Size::B4);
-            asm.jump_to(frame::jump_cache(privilege));
+            asm.jump_to(frame::jump_cache(bank));
             stubs.enter[which] = emit_enter(asm, pins, stubs.jump[which]);
         }
         (stubs.load_flags, stubs.load_carry) = emit_flag_loaders(asm);
@@ -131,13 +131,13 @@ fn emit_enter(asm: &mut Asm, pins: &Pins, jump: u32) -> u32 {
     enter
 }
 
-fn emit_trace_table_search(asm: &mut Asm, privilege: Privilege, jump_miss: u32) -> u32 {
+fn emit_trace_table_search(asm: &mut Asm, bank: Bank, jump_miss: u32) -> u32 {
     let start = asm.at;
     asm.load(Size::B8, RDX, RAX);
     asm.arith_immediate(Arith::And, Size::B8, RDX, -(PAGE_SIZE as i32));
     asm.load(Size::B4, RCX, RAX);
     asm.shift(Shift::Shr, Size::B4, RCX, Some(12));
-    asm.arith(Arith::Add, Size::B8, RDX, frame::tlb(privilege).code);
+    asm.arith(Arith::Add, Size::B8, RDX, frame::tlb(bank).code);
     // The slot is `tag * multiplier + offset`, so a slot with the right tag has the right offset too.
     asm.store(Size::B8, frame::SAVED_TARGET, RAX);
     asm.arith_immediate(Arith::And, Size::B4, RAX, PAGE_SIZE as i32 - 1);
@@ -152,7 +152,7 @@ fn emit_trace_table_search(asm: &mut Asm, privilege: Privilege, jump_miss: u32) 
     asm.test(Size::B8, RDX, RDX);
     asm.jump_if(Condition::Equal, jump_miss);
     asm.extend(RCX, RAX.into(), Size::B2, false, Size::B4);
-    asm.store(Size::B8, frame::jump_cache(privilege), RDX);
+    asm.store(Size::B8, frame::jump_cache(bank), RDX);
     asm.jump_to(RDX);
     start
 }

@@ -18,7 +18,7 @@ impl Core {
     /// The host's address of `length` bytes, if the TLB allows the access with no further check.
     #[inline(always)]
     pub(crate) fn hit(&self, privilege: Privilege, address: u64, length: usize, write: bool) -> Option<*mut u8> {
-        let (tables, slot) = (&self.hot.tlb[privilege as usize], slot_of(address));
+        let (tables, slot) = (&self.hot.tlb[self.bank(privilege).index()], slot_of(address));
         let tag = if write { tables.write[slot] } else { tables.read[slot] };
         let room = PAGE_SIZE.checked_sub(length)?;
         (address.wrapping_sub(tag) <= room as u64).then(|| address.wrapping_add(tables.host[slot]) as *mut u8)

@@ -8,7 +8,7 @@ mod toy;
 
 use retake_engine::uop::{Reg, VectorReg};
 use retake_engine::{AddressKind, Engine, Epoch, Event, Exit, Flags, Mode, Owner, PAGE_SIZE, Region, Tier, Watch};
-use toy::{DATA, INSTRUCTION_BYTES, POINTERS, PRESENT, Routine, TABLE, Toy, WRITABLE};
+use toy::{DATA, INSTRUCTION_BYTES, POINTERS, PRESENT, Routine, TABLES, Toy, WRITABLE};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 const RAM_PAGES: u64 = 24;
@@ -60,9 +60,9 @@ impl Run {
         let mut engine = Engine::new((RAM_PAGES * PAGE) as usize, tier).unwrap();
         let core = &mut engine.core;
         core.set_memory_map(&[Region { start: 0, length: RAM_PAGES * PAGE, ram_offset: 0, writable: true }]);
-        let bytes: Vec<u8> = (PAGE..RAM_PAGES * PAGE).map(|_| random.next() as u8).collect();
-        core.write_ram(PAGE_SIZE, &bytes);
-        for page in 0..64 {
+        let bytes: Vec<u8> = (CODE.start..RAM_PAGES * PAGE).map(|_| random.next() as u8).collect();
+        core.write_ram(CODE.start as usize, &bytes);
+        for (table, page) in TABLES.into_iter().flat_map(|table| (0..64).map(move |page| (table, page))) {
             // Most pages map themselves. Others are absent, read-only, aliases or devices.
             let entry = match random.below(16) {
                 0 if !CODE.contains(&(page * PAGE)) => 0,
@@ -70,7 +70,7 @@ impl Run {
                 2 => (random.below(RAM_PAGES + 4) * PAGE) | PRESENT | WRITABLE,
                 _ => (page % RAM_PAGES * PAGE) | PRESENT | WRITABLE,
             };
-            core.write_ram((TABLE + page * 8) as usize, &entry.to_le_bytes());
+            core.write_ram((table + page * 8) as usize, &entry.to_le_bytes());
         }
         Run { engine, seed, device: 0, observed: Vec::new() }
     }

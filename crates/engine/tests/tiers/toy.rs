@@ -1,16 +1,16 @@
 //! A made-up processor for which any bytes are a program, so that random memory exercises every micro-op.
 //!
-//! Its one page table is in RAM, where the program can overwrite it, as it can its own code.
+//! Its page tables, one for each view of the TLB, are in RAM, where the program can overwrite them, as it can its own code.
 
 use retake_engine::uop::{Address, AluOp, JumpKind, Op, Operand, Reg, Size, UnaryOp, VectorReg};
 use retake_engine::{
     Access, BlockBuilder, Condition, Core, Decoded, Flags, Function, Guest, GuestMemory, Mapping, Mode, PAGE_SIZE,
-    Privilege, TableSpan, Trap,
+    Privilege, TableSpan, Trap, View,
 };
 
 /// Not a power of two, so that instructions straddle pages.
 pub const INSTRUCTION_BYTES: u64 = 12;
-pub const TABLE: u64 = 0;
+pub const TABLES: [u64; 2] = [0, PAGE_SIZE as u64];
 pub const PRESENT: u64 = 1;
 pub const WRITABLE: u64 = 2;
 const ACCESSED: u8 = 4;
@@ -36,6 +36,7 @@ pub enum Routine {
     Fill(Reg),
     Jump(i32),
     SwitchPrivilege,
+    SwitchView,
 }
 
 struct Fields<'a>(&'a [u8]);
@@ -263,7 +264,8 @@ fn lower(mut f: Fields, block: &mut BlockBuilder<Routine>) {
         }
         247..250 => vec![pop(temp), move_pointer(STACK, 8), Op::JumpTo { target: temp, kind: JumpKind::Return }],
         250 => vec![place(f.target(offset)), Op::JumpTo { target: temp, kind: JumpKind::Plain }],
-        251..253 => return block.call(Routine::Scramble(dst)),
+        251 => return block.call(Routine::Scramble(dst)),
+        252 => return block.call(Routine::SwitchView),
         253 => return block.call(Routine::Fill(f.from(POINTERS))),
         254 => return block.call(Routine::Jump(f.target(0))),
         255 => return block.call(Routine::SwitchPrivilege),
@@ -306,8 +308,9 @@ impl Guest for Toy<'_> {
     }
 
     fn walk(&mut self, address: u64, access: Access, privilege: Privilege) -> Result<Mapping, Self::Fault> {
-        let at = TABLE + address / PAGE_SIZE as u64 * 8;
-        if at >= TABLE + PAGE_SIZE as u64 {
+        let table = TABLES[self.core.view() as usize];
+        let at = table + address / PAGE_SIZE as u64 * 8;
+        if at >= table + PAGE_SIZE as u64 {
             return Err(None);
         }
         let entry = self.core.read_table_entry(at, 8, TableSpan::Range { start: 0, shift: 12 });
@@ -344,6 +347,9 @@ impl Guest for Toy<'_> {
                 self.write(address, &[steps as u8; 40])?;
             }
             Routine::Jump(distance) => self.core.jump(self.core.pc.wrapping_add_signed(distance.into()) % (1 << 32)),
+            Routine::SwitchView => {
+                self.core.set_view(if self.core.view() == View::First { View::Second } else { View::First })
+            }
             Routine::SwitchPrivilege => {
                 let mode = self.core.mode();
                 let privilege = if mode.privilege == Privilege::User { Privilege::Kernel } else { Privilege::User };

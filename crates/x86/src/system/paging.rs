@@ -3,7 +3,7 @@
 //! The engine's TLB follows every change to a table, so only a change of [`Context`] has to flush it. Global pages
 //! and INVLPG therefore mean nothing, and PAE's top entries are read on each walk and not when CR3 is loaded.
 
-use retake_engine::{Access, Core, Mapping, Privilege, TableSpan};
+use retake_engine::{Access, Core, Mapping, Privilege, TableSpan, View};
 
 use crate::fault::{Fault, Result, vector};
 use crate::state::{System, cr0, cr4, efer};
@@ -214,7 +214,10 @@ const UPPER_ENTRIES: usize = 256;
 /// What the TLB was filled under. It is no part of any processor's state.
 pub(crate) struct Translations {
     context: Context,
-    /// The offsets in the root table of the entries on which the upper half's translations depend.
+    /// What each of its views was filled under. The second has the first's context but for the root.
+    first: Context,
+    second_root: Option<u64>,
+    /// The offsets in the first root table of the entries on which the upper half's translations depend.
     upper_offsets: Vec<u16>,
     /// Their values, by index. The others are zero.
     upper_entries: [u64; UPPER_ENTRIES],
@@ -224,7 +227,15 @@ pub(crate) struct Translations {
 
 impl Default for Translations {
     fn default() -> Self {
-        Translations { context: Context::OFF, upper_offsets: Vec::new(), upper_entries: [0; _], generation: 0 }
+        let (context, first) = (Context::OFF, Context::OFF);
+        Translations {
+            context,
+            first,
+            second_root: None,
+            upper_offsets: Vec::new(),
+            upper_entries: [0; _],
+            generation: 0,
+        }
     }
 }
 
@@ -232,22 +243,43 @@ impl Translations {
     /// Drops the translations that a processor's paging registers do not give.
     #[inline]
     pub fn follow(&mut self, core: &mut Core, system: &System) {
-        let (old, new) = (self.context, Context::of(system, system.cr3));
-        if new == old {
-            return;
+        let new = Context::of(system, system.cr3);
+        if std::mem::replace(&mut self.context, new) != new {
+            let view = self.make_view(core, system.cpl == 3);
+            core.set_view(view);
         }
-        self.context = new;
-        if new == (Context { root: new.root, ..old }) {
-            core.flush_lower_half();
-            if self.root_keeps_upper_half(core) {
-                return;
-            }
-        }
-        core.set_upper_half(new.format.upper_half());
-        core.flush_tlb();
     }
 
-    /// Reading the new root also has the engine watch it.
+    /// Gets a view of the TLB ready for a new context.
+    fn make_view(&mut self, core: &mut Core, in_user_mode: bool) -> View {
+        let new = self.context;
+        if new == self.first {
+            return View::First;
+        }
+        if new == (Context { root: new.root, ..self.first }) {
+            if self.second_root == Some(new.root) {
+                return View::Second;
+            }
+            if self.root_keeps_upper_half(core) {
+                (self.first, self.second_root) = (new, None);
+                core.flush_lower_half();
+                // The engine must go on watching the root, for the upper half's sake.
+                core.read_table_entry(new.root, new.format.entry_bytes(), TableSpan::Root);
+                return View::First;
+            }
+            // Under isolation, the root for user code lacks most of the kernel.
+            if core.has_run_user_code() && (core.view() == View::First || in_user_mode) {
+                self.second_root = Some(new.root);
+                core.flush_second_view();
+                return View::Second;
+            }
+        }
+        (self.first, self.second_root) = (new, None);
+        core.set_upper_half(new.format.upper_half());
+        core.flush_tlb();
+        View::First
+    }
+
     fn root_keeps_upper_half(&mut self, core: &mut Core) -> bool {
         self.forget_flushed_entries(core);
         let bytes = self.context.format.entry_bytes();
@@ -314,7 +346,7 @@ impl Translations {
             }
             leaf = entry | bits;
         }
-        if address >= format.upper_half() {
+        if address >= format.upper_half() && core.view() == View::First {
             self.forget_flushed_entries(core);
             let offset = (root_entry.0 - self.context.root) as u16;
             let known = &mut self.upper_entries[usize::from(offset / u16::from(format.entry_bytes())) % UPPER_ENTRIES];

@@ -142,6 +142,61 @@ fn the_upper_half_follows_the_new_root() {
     assert_eq!(unaccessed.completes().get(SPARE + 0x800, 1), [OPEN | ACCESSED]);
 }
 
+/// Roots that agree on the upper half, and roots that do not, take turns while their entries change.
+#[test]
+fn no_order_of_roots_and_changes_leaves_a_stale_translation() {
+    const ROOTS: u64 = 4;
+    const LOW: u64 = 1 << 39;
+    let (root, pdpt) = (|number| SPARE + number * 0x1000, |number| SPARE + (ROOTS + 3 * number) * 0x1000);
+    for seed in 1..40u64 {
+        let mut state = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mut below = |end: u64| {
+            state = state.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+            (state >> 33) % end
+        };
+        // Each tree of tables maps one page, whose first word is its own number.
+        let (mut guest, mut page_of_tree) = (Guest::long().user(), [0, 1, 2]);
+        let page = |number| pdpt(3) + number * 0x1000;
+        for tree in 0..3 {
+            guest.put(pdpt(tree), 8, &[(pdpt(tree) + 0x1000) | OPEN]);
+            guest.put(pdpt(tree) + 0x1000, 8, &[(pdpt(tree) + 0x2000) | OPEN]);
+            guest.put(pdpt(tree) + 0x2000, 8, &[page(tree) | OPEN]);
+            guest.put(page(tree), 8, &[tree]);
+        }
+        let mut trees = [[0, 0], [1, 0], [0, 1], [2, 2]];
+        for (number, [low, high]) in (0..).zip(trees) {
+            guest.put(root(number), 8, &[PDPT | OPEN, pdpt(low) | OPEN | ACCESSED]);
+            guest.put(root(number) + 0x800, 8, &[pdpt(high) | OPEN | ACCESSED]);
+        }
+        // Only a guest that has been in user mode gets a second view.
+        let kernel = guest.emit(code!(int(0x40)));
+        guest.handle(0x40, kernel, 0xee00);
+        guest.emit(code!(mov(eax, root(0) as u32); mov(cr3, rax); mov(rsi, LOW); mov(rdi, HIGH)));
+        let (mut current, mut expected) = (0, Vec::new());
+        for turn in 0..60 {
+            let (some_root, half, tree, other) = (below(ROOTS), below(2), below(3), below(3));
+            match below(8) {
+                0 => {
+                    trees[some_root as usize][half as usize] = tree;
+                    let (at, entry) = (root(some_root) + [8, 0x800][half as usize], pdpt(tree) | OPEN | ACCESSED);
+                    guest.emit(code!(mov(dword_ptr(at), entry as u32)))
+                }
+                1 => {
+                    page_of_tree[tree as usize] = other;
+                    guest.emit(code!(mov(dword_ptr(pdpt(tree) + 0x2000), (page(other) | OPEN) as u32)))
+                }
+                _ => {
+                    current = some_root as usize;
+                    guest.emit(code!(mov(eax, root(some_root) as u32); mov(cr3, rax)))
+                }
+            };
+            guest.emit(code!(mov(al, byte_ptr(rsi)); mov(ah, byte_ptr(rdi)); mov(word_ptr(DATA + 2 * turn), ax)));
+            expected.extend(trees[current].map(|tree| page_of_tree[tree as usize]));
+        }
+        assert_eq!(guest.completes().get::<120>(DATA, 1).to_vec(), expected, "seed {seed}");
+    }
+}
+
 #[test]
 fn processors_that_share_an_engine_keep_their_own_address_spaces() {
     let guest = two_roots(SPARE + 0x2000);
