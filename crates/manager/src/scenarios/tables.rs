@@ -25,7 +25,7 @@ use crate::http::{Filter, Id, Listing, Page, Paging, Params, Routes};
 use crate::records::Record;
 
 const SCHEMA: &str = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN;
-    CREATE TABLE rows (id INTEGER PRIMARY KEY, process INTEGER, name TEXT, failed INTEGER, text TEXT);
+    CREATE TABLE rows (id INTEGER PRIMARY KEY, process INTEGER, name TEXT, failed INTEGER, words TEXT, text TEXT);
     CREATE INDEX outline ON rows (id, process, failed, name);
     CREATE INDEX by_process ON rows (process, id, failed, name)";
 const BATCH_BYTES: usize = 256 << 10;
@@ -76,10 +76,12 @@ pub async fn fill(
     }
 }
 
-/// Gives the step of the last row.
+/// Gives the step of the last row. `words` are what a search looks in, without the names that every row has.
 fn insert(table: &Connection, key: &str, lines: &str) -> Result<i64> {
     let mut insert = table.prepare(
-        "INSERT INTO rows VALUES (?1 ->> ?2, ?1 ->> 'process', ?1 ->> 'name', ?1 ->> 'error' IS NOT NULL, ?1)",
+        "INSERT INTO rows VALUES (?1 ->> ?2, ?1 ->> 'process', ?1 ->> 'name', ?1 ->> 'error' IS NOT NULL,
+            (SELECT lower(group_concat(iif(type = 'text', json_quote(value), value), ' ')) FROM json_each(?1)
+                WHERE key IN ('name', 'args', 'error', 'program', 'arguments', 'text')), ?1)",
     )?;
     lines.lines().try_for_each(|line| insert.execute((line, key)).map(drop))?;
     Ok(table.query_row("SELECT ? ->> 'step'", [lines.lines().last()], |row| row.get(0))?)
@@ -100,7 +102,7 @@ fn read<T>(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 struct ProcessFilter {
-    /// A part of the row's JSON.
+    /// A part of the program or its arguments.
     search: Option<String>,
 }
 
@@ -120,7 +122,7 @@ async fn list_processes(
 /// Rows are searched as JSON, so the text is escaped as it is there.
 fn searching(text: Option<String>) -> Filter {
     let escaped = text.map(|text| json!(text).to_string()).map(|quoted| quoted[1..quoted.len() - 1].to_owned());
-    Filter::default().and("instr(lower(text), lower(?))", escaped)
+    Filter::default().and("instr(words, lower(?))", escaped)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -135,7 +137,7 @@ struct SyscallFilter {
     /// Names, with commas between them.
     name: Option<String>,
     failed: Option<bool>,
-    /// A part of the row's JSON.
+    /// A part of the name, the arguments, the error or the program.
     search: Option<String>,
 }
 
@@ -167,7 +169,7 @@ struct ConsoleFilter {
     from: Option<i64>,
     /// The step after the last.
     to: Option<i64>,
-    /// A part of the row's JSON.
+    /// A part of the text.
     search: Option<String>,
 }
 
