@@ -1,6 +1,6 @@
 import { render, type ComponentType } from "preact";
 import { useLayoutEffect, useState } from "preact/hooks";
-import { server, signIn, signOut } from "./api/http.ts";
+import { resume, server, signOut } from "./api/http.ts";
 import { Files, UploadTray } from "./pages/files.tsx";
 import { Machine } from "./pages/machine.tsx";
 import { Machines } from "./pages/machines.tsx";
@@ -70,7 +70,7 @@ function App() {
     for (const dialog of document.querySelectorAll("dialog")) dialog.close();
     setUser(null);
   });
-  useLayoutEffect(() => void signIn().then(setUser, () => setUser(null)), []);
+  useLayoutEffect(() => void resume().then(setUser, () => setUser(null)), []);
   return (
     <>
       {user === null && <SignIn onSignedIn={setUser} />}

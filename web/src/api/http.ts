@@ -73,6 +73,16 @@ export async function signIn(credential?: { user: string; password: string }): P
   return answer.user;
 }
 
+/** Signs in with the cookie, or with the credential in the address that `retake serve` prints at its first start. */
+export async function resume(): Promise<string> {
+  const { username, password } = new URL(document.URL);
+  if (!password) return signIn();
+  const user = await signIn({ user: decodeURIComponent(username), password: decodeURIComponent(password) });
+  // Otherwise the password would be in every link that is copied from here.
+  location.replace(location.origin + location.pathname + location.hash);
+  return user;
+}
+
 export async function signOut() {
   await send("DELETE", "/login");
   server.dispatchEvent(new Event("signed-out"));

@@ -63,6 +63,7 @@ export interface Recording extends Named {
 export interface Task extends Named {
   session_id: number | null;
   scenario_id: number | null;
+  scenario_name: string | null;
   status: "PENDING" | "RUNNING" | "SUCCESS" | "FAILURE" | "ABORTED";
   finished: boolean;
   recorder_status: string | null;
@@ -98,6 +99,7 @@ export interface Process {
 export interface Syscall {
   step: number;
   process: number;
+  program: GuestText | null;
   name: string;
   args: Argument[];
   result: number | null;
@@ -115,7 +117,7 @@ export interface ConsoleLine {
 export interface Activity {
   from: number;
   steps_per_bucket: number;
-  lanes: { process: number; counts: [bucket: number, calls: number][] }[];
+  lanes: { process: number; counts: [bucket: number, calls: number, failed: number][] }[];
 }
 
 export interface Position {

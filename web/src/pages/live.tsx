@@ -2,8 +2,10 @@
 
 import RFB from "@novnc/novnc";
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
-import { post, socketUrl } from "../api/http.ts";
+import { get, post, socketUrl } from "../api/http.ts";
+import { fromHex } from "../format.ts";
 import { Button } from "../ui/controls.tsx";
+import { useLoad } from "../ui/hooks.ts";
 import { Panel } from "../ui/panel.tsx";
 import { openTerminal } from "../ui/terminal.ts";
 
@@ -38,7 +40,7 @@ interface Props {
   isRunning: boolean;
 }
 
-export function LiveConsole({ session, isRunning }: Props) {
+export function LiveConsole({ session, isRunning, hasEnded }: Props & { hasEnded: boolean }) {
   const parent = useRef<HTMLDivElement>(null);
   const opened = useRef<ReturnType<typeof openTerminal>>(null);
   useLayoutEffect(() => {
@@ -72,6 +74,14 @@ export function LiveConsole({ session, isRunning }: Props) {
       socket.close();
     };
   });
+
+  // The server keeps the last output of a session for a while after its end.
+  useLoad(async () => {
+    const kept = hasEnded && (await get<{ bytes: string }>(`/sessions/${session}/console`));
+    if (!kept) return;
+    opened.current?.terminal.reset();
+    opened.current?.terminal.write(fromHex(kept.bytes));
+  }, [hasEnded]);
 
   return (
     <Panel title="Console" class="console" tools={status}>

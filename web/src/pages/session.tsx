@@ -239,7 +239,7 @@ function Workspace({ session, error }: Props & { error: unknown }) {
       <div class="session">
         <div class="displays">
           {layout && layout !== "Console" && <LiveScreen key="screen" {...live} />}
-          {layout && layout !== "Screen" && <LiveConsole key="console" {...live} />}
+          {layout && layout !== "Screen" && <LiveConsole key="console" {...live} hasEnded={hasEnded(session)} />}
         </div>
         <Sidebar session={session} />
       </div>

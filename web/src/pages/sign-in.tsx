@@ -24,7 +24,7 @@ export function SignIn({ onSignedIn }: { onSignedIn: (user: string) => void }) {
         <h1>
           <Logo />
         </h1>
-        <p class="faint">Record a whole computer, and go to any moment of it.</p>
+        <p class="faint">A time machine for whole computers.</p>
         <Field label="User" name="user" autocomplete="username" autocapitalize="off" required />
         <Field label="Password" name="password" type="password" autocomplete="current-password" required />
         <Problem error={error} />

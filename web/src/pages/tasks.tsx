@@ -44,9 +44,13 @@ export function CancelTask({ task }: { task: Task }) {
   return task.finished ? null : <Button onClick={() => post(`/tasks/${task.id}/cancel`)}>Cancel</Button>;
 }
 
-function Subject({ task: { session_id: session, scenario_id: scenario } }: { task: Task }) {
+function Subject({ task: { session_id: session, scenario_id: scenario, scenario_name: name } }: { task: Task }) {
   if (session) return <a href={`#/sessions/${session}`}>Session {session}</a>;
-  return scenario ? <a href={`#/scenarios/${scenario}`}>Scenario {scenario}</a> : null;
+  return scenario ? (
+    <a href={`#/scenarios/${scenario}`}>
+      <Name text={name ?? ""} />
+    </a>
+  ) : null;
 }
 
 const COLUMNS: Column<Task>[] = [

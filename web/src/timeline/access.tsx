@@ -2,7 +2,7 @@
 
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import type { Access, Position } from "../api/types.ts";
-import { count, counted, fromHex, hex, toHex, visible } from "../format.ts";
+import { counted, fromHex, hex, toHex, visible } from "../format.ts";
 import { Button } from "../ui/controls.tsx";
 import { messageOf } from "../ui/notices.tsx";
 import type { Memory, Moment, Read } from "./moment.ts";
@@ -24,11 +24,11 @@ interface Finding {
   stop?: () => void;
 }
 
-function describe({ write, device, length, data, address, pc, symbol, step }: Access, backwards: boolean): string {
+function describe({ write, device, length, data, address, pc, symbol }: Access, backwards: boolean): string {
   const who = device ? "A device" : symbol ? visible(symbol) : `The instruction at ${pc ?? ""}`;
   const verb = backwards ? (write ? "is about to write" : "is about to read") : write ? "has written" : "has read";
   const more = 2 * length > data.length ? "…" : "";
-  return `${who} ${verb} ${counted(length, "byte")} at ${address}: ${toHex(fromHex(data), " ")}${more} (step ${count(step)})`;
+  return `${who} ${verb} ${counted(length, "byte")} at ${address}: ${toHex(fromHex(data), " ")}${more}`;
 }
 
 async function search(view: View, moment: Moment, memory: Memory, byte: bigint, { kind, backwards }: Wanted) {

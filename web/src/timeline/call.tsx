@@ -5,7 +5,14 @@ import type { Argument, Syscall } from "../api/types.ts";
 import { hex, visible } from "../format.ts";
 
 /** In JSON, the names of constants and numbers in other bases are strings, as the guest's text is. */
-const SYMBOLIC = /^((0x[\da-f]+|0[0-7]{2,}|SIG[A-Z\d+]+|[A-Z][A-Z\d]*_[A-Z\d_]+|T[CI][A-Z]{3,})(\|(?!$)|$))+$/;
+const SYMBOLS = [
+  /^0x[\da-f]+$/,
+  /^0[0-7]{2,}$/,
+  /^[A-Z][A-Z\d]*_[A-Z\d_]+$/,
+  /^(SIG|POLL|FIO|TC|TIOC)[A-Z\d+]{2,}$/,
+  /^W(NOHANG|NOWAIT|EXITED|STOPPED|CONTINUED)$/,
+];
+const isSymbolic = (text: string) => text.split("|").every((part) => SYMBOLS.some((symbol) => symbol.test(part)));
 const RETURNS_ADDRESS = /^(mmap2?|mremap|brk|shmat)$/;
 
 type Token = [text: string, kind?: "string" | "constant" | "number" | "bad"];
@@ -18,8 +25,7 @@ const listed = (open: string, items: Token[][], close: string): Token[] => [
 
 function tokensOf(value: Argument): Token[] {
   if (value === null) return [["NULL", "constant"]];
-  if (typeof value === "string" && SYMBOLIC.test(value))
-    return [[value, value.startsWith("0") ? "number" : "constant"]];
+  if (typeof value === "string" && isSymbolic(value)) return [[value, value.startsWith("0") ? "number" : "constant"]];
   if (typeof value === "string") return [[`"${visible(value.replace(/["\\]/g, "\\$&"))}"`, "string"]];
   if (typeof value !== "object") return [[String(value), "number"]];
   if (Array.isArray(value)) return listed("[", value.map(tokensOf), "]");

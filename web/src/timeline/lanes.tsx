@@ -1,5 +1,5 @@
 import type { ComponentChildren } from "preact";
-import { useMemo, useRef, useState } from "preact/hooks";
+import { useLayoutEffect, useMemo, useRef, useState } from "preact/hooks";
 import { get } from "../api/http.ts";
 import type { Activity } from "../api/types.ts";
 import { clamp, count, counted, visible } from "../format.ts";
@@ -10,7 +10,7 @@ import { Problem } from "../ui/notices.tsx";
 import { describeCall } from "./call.tsx";
 import { LANE_PX, paintLanes, paintOverview, TICK_SPACING_PX, useCanvas, type Events } from "./paint.ts";
 import type { Place, Travel } from "./place.ts";
-import { endingOf, LANE_COLOURS, type Lane } from "./processes.ts";
+import { commandOf, endingOf, LANE_COLOURS, type Lane } from "./processes.ts";
 import { fractionOf, lengthOf, stepAt, ticks, zoomed, type Span } from "./span.ts";
 import { readCalls } from "./syscalls.tsx";
 
@@ -65,7 +65,7 @@ function eventNear(step: number, reach: number, lane?: Lane, events?: Events): {
   const { from, steps_per_bucket: steps, lanes } = events.activity;
   const counts = lanes.find(({ process }) => process === lane.process)?.counts;
   const here = counts?.find(([bucket]) => bucket === Math.floor((step - from) / steps));
-  return { step, text: here && counted(here[1], "system call") };
+  return { step, text: here && counted(here[1], "system call") + (here[2] ? `, ${count(here[2])} failed` : "") };
 }
 
 function Label({ lane, travel, whole, isRunning }: { lane: Lane; travel: Travel; whole: Span; isRunning: boolean }) {
@@ -76,7 +76,7 @@ function Label({ lane, travel, whole, isRunning }: { lane: Lane; travel: Travel;
       class={`label lane-${lane.process % LANE_COLOURS} ${isRunning ? "running" : ""}`}
       style={{ paddingLeft: `${12 + 10 * Math.min(lane.depth, MAX_INDENT)}px` }}
       aria-pressed={isChosen}
-      title={`${lane.arguments.map(visible).join(" ") || lane.name}\nClick to list only its calls, or double-click to zoom in on it.`}
+      title={`${commandOf(lane) || lane.name}\nClick to list only its calls, or double-click to zoom in on it.`}
       onClick={() => travel.move({ process: isChosen ? undefined : lane.process })}
       onDblClick={() => travel.jump({ from: lane.step - margin, to: (lane.ended ?? whole.to) + margin })}
     >
@@ -111,6 +111,11 @@ export function Lanes(props: Props & { running?: Lane; waiting: ComponentChildre
     scrolled,
     events,
   ]);
+
+  useLayoutEffect(() => {
+    const y = (props.running ? alive.indexOf(props.running) : -1) * LANE_PX;
+    if (y >= 0) scroller.current?.scrollTo(0, clamp(scrolled, y + LANE_PX - height, y));
+  }, [props.running]);
 
   const pointedAt = ({ clientX, clientY }: MouseEvent, within = span) => {
     const [box, list] = [plot.current?.getBoundingClientRect(), scroller.current?.getBoundingClientRect()];

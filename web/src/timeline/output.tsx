@@ -68,7 +68,7 @@ export function Console({
   } = useLoad(async () => (waiting ? undefined : readConsole(scenario, step)), [step, !waiting]);
 
   useLayoutEffect(() => {
-    const options = { fontSize: 12, disableStdin: true, convertEol: true, cursorInactiveStyle: "underline" } as const;
+    const options = { fontSize: 11, disableStdin: true, convertEol: true, cursorInactiveStyle: "underline" } as const;
     opened.current = parent.current && openTerminal(parent.current, options);
     opened.current?.terminal.attachCustomKeyEventHandler(() => false);
     return opened.current?.close;

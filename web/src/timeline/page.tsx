@@ -104,6 +104,7 @@ function Timeline({ scenario, record }: { scenario: Scenario; record: Recording 
       </div>
       <div class="status" aria-busy={isBusy}>
         {moment && <Status position={moment.position} record={record} running={running} />}
+        {!moment && isBusy && "Opening the recording…"}
       </div>
       <Buttons commands={zooms} />
       <Button icon="keyboard" label="Keys and mouse" onClick={() => openDialog(<Help commands={commands} />)} />

@@ -3,7 +3,7 @@
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import type { Activity, Syscall } from "../api/types.ts";
 import { useEvent } from "../ui/hooks.ts";
-import { baseName, endingOf, LANE_COLOURS, type Lane } from "./processes.ts";
+import { commandOf, endingOf, LANE_COLOURS, type Lane } from "./processes.ts";
 import { fractionOf, ticks, type Span } from "./span.ts";
 
 export const LANE_PX = 22;
@@ -98,14 +98,18 @@ export function paintLanes({ pen, width, height, style }: Surface, { span, lanes
         pen.globalAlpha = 1;
         pen.fillRect(x, y, 1.5, BAR_PX);
         fill("text");
-        if (fits(call.name, next - x)) pen.fillText(call.name, x + 5, middle + 0.5);
+        const diamond = lane.executions.find(({ step }) => step > call.step)?.step ?? Infinity;
+        if (fits(call.name, Math.min(next, xOf(diamond) - 4) - x)) pen.fillText(call.name, x + 5, middle + 0.5);
       });
     } else if (events) {
       const { from, steps_per_bucket: steps } = events.activity;
-      fill(colour);
-      for (const [bucket, calls] of counts.get(lane.process) ?? []) {
+      for (const [bucket, calls, failed] of counts.get(lane.process) ?? []) {
         const x = xOf(from + bucket * steps);
-        pen.fillRect(x, y + BAR_PX, Math.max(1, xOf(from + (bucket + 1) * steps) - x), -weight(calls, most) * BAR_PX);
+        const [wide, high] = [Math.max(1, xOf(from + (bucket + 1) * steps) - x), weight(calls, most) * BAR_PX];
+        fill(colour);
+        pen.fillRect(x, y + BAR_PX, wide, -high);
+        fill("bad");
+        pen.fillRect(x, y + BAR_PX - high, wide, Math.ceil((high * failed) / calls));
       }
     }
 
@@ -120,7 +124,7 @@ export function paintLanes({ pen, width, height, style }: Surface, { span, lanes
       pen.fillRect(end, y - 1, 2, BAR_PX + 2);
       if (fits(endingOf(lane), width - end)) pen.fillText(endingOf(lane), end + 8, middle + 0.5);
     }
-    const command = lane.arguments.length > 1 ? lane.arguments.map(baseName).join(" ").slice(0, 48) : "";
+    const command = lane.executions.length > 0 ? commandOf(lane).replace(/(?<=^.{48}).+/su, "…") : "";
     fill("faint");
     if (fits(command, start - 4)) pen.fillText(command, start - pen.measureText(command).width - 10, middle + 0.5);
   });

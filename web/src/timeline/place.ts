@@ -21,6 +21,7 @@ export interface Place {
   /** These filter the system calls. */
   process?: number;
   search?: string;
+  failed?: boolean;
 }
 
 export interface Travel {
@@ -57,6 +58,7 @@ function fromUrl(whole: Span): Place {
     byte: /^0x[\da-f]{1,16}$/i.exec(text("byte") ?? "")?.[0],
     process: number("process"),
     search: text("search"),
+    failed: query.has("failed"),
   };
   return bounded(place, whole);
 }
@@ -68,8 +70,7 @@ export function useTravel(whole: Span): Travel {
   const isHere = () => currentRoute().path.join("/") === page;
   const write = (method: "replaceState" | "pushState") => {
     clearTimeout(timer.current);
-    if (isHere())
-      history[method](null, "", `${location.href.replace(/#.*/, "")}#/${page}${queryString({ ...latest.current })}`);
+    if (isHere()) history[method](null, "", `#/${page}${queryString({ ...latest.current })}`);
   };
 
   const apply = (changes: Partial<Place>) => {

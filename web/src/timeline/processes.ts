@@ -12,7 +12,14 @@ export interface Lane extends Process {
 /** How many `--lane-N` colours the style sheet has. */
 export const LANE_COLOURS = 6;
 
-export const baseName = (path: GuestText) => visible(path).replace(/^.*\/(?=.)/, "");
+/** Undefined if the path tells nothing. */
+export const programName = (path: GuestText | null = null) =>
+  path === null || path === "/proc/self/exe" ? undefined : visible(path).replace(/^.*\/(?=.)/, "");
+
+const nameOf = ({ process, program, arguments: [first] }: Process) =>
+  programName(program) ?? programName(first) ?? `#${process}`;
+
+export const commandOf = (process: Process) => process.arguments.map(visible).join(" ");
 
 export function endingOf({ signal, exit_status: status, ended }: Process): string {
   if (signal !== null) return `killed by ${signal}`;
@@ -32,10 +39,7 @@ export async function readLanes(scenario: number): Promise<Lane[]> {
     after = page.next;
   }
   const below = (parent: number | null, depth: number) =>
-    (children.get(parent) ?? []).toReversed().map((process) => {
-      const name = process.program === null ? `process ${process.process}` : baseName(process.program);
-      return { ...process, name, depth };
-    });
+    (children.get(parent) ?? []).toReversed().map((process) => ({ ...process, name: nameOf(process), depth }));
   const [lanes, waiting]: [Lane[], Lane[]] = [[], below(null, 0)];
   for (let lane = waiting.pop(); lane; lane = waiting.pop()) {
     lanes.push(lane);

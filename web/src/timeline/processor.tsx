@@ -131,7 +131,11 @@ export function Disassembly({ moment, isBusy }: PanelProps) {
   const symbol = current?.symbol && <span class="mono faint">{visible(current.symbol)}</span>;
   return (
     <Panel title="Disassembly" class="disassembly" isBusy={isBusy} tools={symbol}>
-      {moment && !current && <Empty>No page is mapped at the pc, so the next step is a fault.</Empty>}
+      {moment && !current && (
+        <Empty>
+          The page at the pc is not mapped yet, so the next step is a fault. Press ↓ to go on to the next system call.
+        </Empty>
+      )}
       {current && (
         <div ref={scroller} class="scroll mono" tabIndex={0}>
           {rows.map((row, index) => (

@@ -30,16 +30,15 @@ export function zoomed(span: Span, factor: number, pivot: number): Span {
   return { from, to: from + length };
 }
 
-/** Round steps within a span, about `wanted` of them at most, with labels that are as short as tells them apart. */
+/** Round steps within a span, about `wanted` of them at most. */
 export function ticks(span: Span, wanted: number): { step: number; label: string }[] {
   const rough = Math.max(1, lengthOf(span) / Math.max(1, wanted));
   const power = 10 ** Math.floor(Math.log10(rough));
   const interval = ([1, 2, 5].find((factor) => factor * power >= rough) ?? 10) * power;
-  const thousands = clamp(Math.floor(Math.log10(interval) / 3), 0, 3);
+  const [size, unit] = interval >= 1e8 ? [1e9, " G"] : interval >= 1e5 ? [1e6, " M"] : [1, ""];
   const first = Math.ceil(span.from / interval);
   return Array.from({ length: Math.floor(span.to / interval) - first + 1 }, (_, index) => {
     const step = (first + index) * interval;
-    const unit = step === 0 ? "" : (["", " k", " M", " G"][thousands] ?? "");
-    return { step, label: (step / 1000 ** thousands).toLocaleString("en-US") + unit };
+    return { step, label: step === 0 ? "0" : (step / size).toLocaleString("en-US") + unit };
   });
 }

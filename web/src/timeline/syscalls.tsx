@@ -10,7 +10,7 @@ import { Problem } from "../ui/notices.tsx";
 import { Panel } from "../ui/panel.tsx";
 import { Call, describeCall } from "./call.tsx";
 import type { Place, Travel } from "./place.ts";
-import { LANE_COLOURS, type Lane } from "./processes.ts";
+import { LANE_COLOURS, programName, type Lane } from "./processes.ts";
 
 const ROW_PX = 21;
 /** Browsers cannot scroll much further, so a longer list moves faster than its scroll bar. */
@@ -19,7 +19,7 @@ const BATCH_ROWS = 100;
 
 type Query = Parameters<typeof queryString>[0];
 
-const filterOf = ({ process, search }: Place) => ({ process, search: search?.trim() });
+const filterOf = ({ process, search = "", failed = false }: Place) => ({ process, search: search.trim(), failed });
 
 export const readCalls = (scenario: number, query: Query) =>
   get<Page<Syscall>>(`/scenarios/${scenario}/syscalls${queryString(query)}`);
@@ -69,8 +69,8 @@ function Rows({ scenario, travel, lanes, total }: Props & { total: number }) {
   useLayoutEffect(() => {
     if (current === undefined || isBusy || !scroller.current) return;
     const y = current * ROW_PX;
-    if (y >= top && y + ROW_PX <= top + height) return;
-    scroller.current.scrollTop = (y - height / 2 + ROW_PX) / speed;
+    if (y - ROW_PX >= top && y + 2 * ROW_PX <= top + height) return;
+    scroller.current.scrollTop = (y - ROW_PX * Math.floor(height / ROW_PX / 2)) / speed;
     setScrolled(scroller.current.scrollTop);
   }, [current, isBusy, height]);
 
@@ -93,7 +93,7 @@ function Rows({ scenario, travel, lanes, total }: Props & { total: number }) {
         onClick={({ shiftKey }) => travel.jump({ step: (shiftKey ? call.returned : null) ?? call.step })}
       >
         <span class="step faint">{count(call.step)}</span>
-        <bdi class={`who lane-${call.process % LANE_COLOURS}`}>{lane?.name}</bdi>
+        <bdi class={`who lane-${call.process % LANE_COLOURS}`}>{programName(call.program) ?? lane?.name}</bdi>
         <Call call={call} />
       </div>
     );
@@ -104,6 +104,7 @@ function Rows({ scenario, travel, lanes, total }: Props & { total: number }) {
       ref={scroller}
       class="calls mono"
       role="listbox"
+      aria-busy={isBusy || batch.isBusy}
       aria-label="Calls"
       aria-activedescendant={`call-${current ?? 0}`}
       tabIndex={0}
@@ -139,9 +140,13 @@ export function Syscalls({ waiting, ...props }: Props & { waiting: ComponentChil
         </span>
       )}
       <Search label="Filter calls" value={place.search ?? ""} onChange={(search) => move({ search })} />
+      <label class="check">
+        <input type="checkbox" checked={filter.failed} onChange={() => move({ failed: !filter.failed })} />
+        Failed
+      </label>
     </>
   );
-  const isFiltered = filter.process !== undefined || filter.search;
+  const isFiltered = queryString(filter) !== "";
   return (
     <Panel title="System calls" class="syscalls" tools={tools}>
       {waiting}
