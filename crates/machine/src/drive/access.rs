@@ -165,3 +165,54 @@ impl Drives {
 fn no_page(number: usize) -> Error {
     invalid("ram", format!("there is no page {number}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::DriveDescription;
+
+    /// Holds the pages of an earlier overlay.
+    struct Stale;
+
+    impl DriveHost for Stale {
+        fn read_base(&mut self, _: u64, _: u64, _: &mut [u8]) -> Result<(), String> {
+            unreachable!()
+        }
+
+        fn writes_through(&self) -> bool {
+            false
+        }
+
+        fn write_base(&mut self, _: u64, _: &[u8]) -> Result<(), String> {
+            unreachable!()
+        }
+
+        fn read_overlay(&self, _: u64, bytes: &mut [u8]) -> Result<(), String> {
+            bytes.fill(0xaa);
+            Ok(())
+        }
+
+        fn write_overlay(&mut self, _: u64, _: &[u8]) -> Result<(), String> {
+            Ok(())
+        }
+
+        fn flush(&mut self) -> Result<(), String> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_restored_block_of_zeros_reads_as_zeros() {
+        let [mut original, mut copy] = [(); 2].map(|()| Drives::new(&[DriveDescription::usual_cd()]));
+        original.all[0].host = Some(Box::new(Stale));
+        copy.all[0].host = Some(Box::new(Stale));
+        let written = [[0xaa; PAGE_SIZE], [0; PAGE_SIZE]].concat();
+        original.all[0].overlay.write(7, written.clone());
+        for number in original.pages_written_since(Epoch::START) {
+            copy.restore_page(number, &original.read_page(number).unwrap()).unwrap();
+        }
+        let mut read = vec![1; written.len()];
+        copy.all[0].read_blocks(7, &mut read).unwrap();
+        assert!(read == written);
+    }
+}

@@ -230,6 +230,7 @@ impl Drive {
             let (page, count) = self.overlay.run(block, bytes.len() / PAGE_SIZE);
             let (run, rest) = bytes.split_at_mut(count * PAGE_SIZE);
             match page {
+                Some(page) if self.overlay.is_zero(page) => run.fill(0),
                 Some(page) => self.host()?.read_overlay(page as u64 * BLOCK, run)?,
                 None => {
                     self.host()?.read_base(medium, block * BLOCK, run)?;

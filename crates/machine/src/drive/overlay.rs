@@ -47,6 +47,10 @@ fn page_of(slot: usize) -> usize {
     slot + slot / GROUP_SLOTS + 1
 }
 
+fn slot_of(page: usize) -> usize {
+    page - page / GROUP_PAGES - 1
+}
+
 fn contents_hash(page: &Page) -> u64 {
     if *page == [0; PAGE_SIZE] { 0 } else { xxh3(page, 0) }
 }
@@ -65,10 +69,16 @@ impl Overlay {
             .map(|(&at, &slot)| ((at - block) as usize, page_of(slot)));
         match held.next() {
             Some((0, first)) => {
-                (Some(first), 1 + (1..).zip(held).take_while(|&(n, next)| next == (n, first + n)).count())
+                let follows = |n, next| next == (n, first + n) && self.is_zero(first + n) == self.is_zero(first);
+                (Some(first), 1 + (1..).zip(held).take_while(|&(n, next)| follows(n, next)).count())
             }
             next => (None, next.map_or(most, |(distance, _)| distance)),
         }
+    }
+
+    /// Whether a block's page is zero. A restore passes such pages over, so the host may hold anything there.
+    pub fn is_zero(&self, page: usize) -> bool {
+        self.slot(slot_of(page)).contents_hash == 0
     }
 
     pub fn check_room(&self) -> Result<(), String> {
@@ -116,7 +126,7 @@ impl Overlay {
         let (first, place) = (page / GROUP_PAGES * GROUP_SLOTS, page % GROUP_PAGES);
         let mut bytes = [0; PAGE_SIZE];
         if place > 0 {
-            return (self.slot(first + place - 1).contents_hash == 0).then_some(bytes);
+            return self.is_zero(page).then_some(bytes);
         }
         for (slot, entry) in (first..).zip(bytes.as_chunks_mut().0) {
             *entry = self.slot(slot).entry.to_le_bytes();
@@ -132,7 +142,7 @@ impl Overlay {
     pub fn holds(&self, page: usize, bytes: &Page) -> bool {
         match self.known_page(page) {
             Some(known) => known == *bytes,
-            None => self.slot(page - page / GROUP_PAGES - 1).contents_hash == contents_hash(bytes),
+            None => self.slot(slot_of(page)).contents_hash == contents_hash(bytes),
         }
     }
 
