@@ -10,11 +10,11 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use retake_machine::{Epoch, Machine, PAGE_SIZE, Step};
+use retake_machine::{Description, Epoch, Machine, PAGE_SIZE, Step};
 use retake_recording::{Checkpoint, NewCheckpoint, PageBatch, Store};
 
-use crate::Error;
 use crate::source::{beside, to_cbor};
+use crate::{Error, Settings, Source};
 
 /// The mebibytes of copied pages that may wait for the writing thread.
 const MAX_BATCHES: usize = 48;
@@ -65,6 +65,8 @@ pub(crate) struct Index {
     path: PathBuf,
     owner: [u8; 16],
     budget: u64,
+    /// Bytes on top of the budget, which may be spent at any time.
+    extra: u64,
     store: Option<Arc<Store>>,
     /// Writing has failed, or there is no file to write to.
     full: bool,
@@ -78,11 +80,13 @@ pub(crate) struct Index {
 
 impl Index {
     /// An index that is opened by its first checkpoint, so that a start that fails leaves an older one alone.
-    pub fn later(recording: &Path, owner: [u8; 16], budget: u64) -> Option<Self> {
-        (budget > 0).then(|| Self {
+    pub fn later(recording: &Path, owner: [u8; 16], machine: &Description, settings: &Settings) -> Option<Self> {
+        let extra_mib = if settings.index_grows_with_memory { machine.memory_mib.saturating_sub(1024) } else { 0 };
+        (settings.index_budget > 0).then(|| Self {
             path: beside(recording, "index"),
             owner,
-            budget,
+            budget: settings.index_budget,
+            extra: u64::from(extra_mib) << 20,
             store: None,
             full: false,
             anchor: (None, Epoch::START),
@@ -92,8 +96,8 @@ impl Index {
         })
     }
 
-    pub fn open(recording: &Path, owner: [u8; 16], budget: u64) -> Option<Self> {
-        let mut index = Self::later(recording, owner, budget)?;
+    pub fn open(source: &Source, settings: &Settings) -> Option<Self> {
+        let mut index = Self::later(&source.path, source.recording.manifest().id, source.description(), settings)?;
         if index.path.exists() {
             index.connect();
         }
@@ -143,11 +147,13 @@ impl Index {
         let Some(store) = self.store.clone().filter(|_| !self.full) else { return };
         let (parent, since) = self.anchor;
         let changed = machine.pages_written_since(since);
-        if (store.file_bytes() + changed.len() as u64 * TYPICAL_PAGE_BYTES) as f64 > self.budget as f64 * share {
+        let expected = store.file_bytes() + changed.len() as u64 * TYPICAL_PAGE_BYTES;
+        if expected.saturating_sub(self.extra) as f64 > self.budget as f64 * share {
             return;
         }
         let about = NewCheckpoint { step: machine.position().0, parent, ..NewCheckpoint::default() };
-        let (state, budget, spare) = (to_cbor(&machine.save()), self.budget, self.spare.0.clone());
+        let (state, budget, spare) =
+            (to_cbor(&machine.save()), self.budget.saturating_add(self.extra), self.spare.0.clone());
         let (batches, queue) = channel();
         let write = move || {
             let mut pages = Some(Vec::new());

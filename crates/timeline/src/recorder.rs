@@ -93,7 +93,7 @@ impl Recorder {
         machine.watch_base_reads(true);
         // A recording that goes to a pipe or a device has no place for an index.
         let has_place = path.metadata().map_or(true, |target| target.is_file());
-        let index = has_place.then(|| Index::later(path, manifest.id, settings.index_budget)).flatten();
+        let index = has_place.then(|| Index::later(path, manifest.id, machine.description(), settings)).flatten();
         Ok(Self {
             path: path.into(),
             bookmarks: Vec::new(),

@@ -32,7 +32,7 @@ pub(crate) struct Replay {
 impl Replay {
     pub fn new(source: Arc<Source>, machine: &Machine, settings: &Settings) -> Self {
         Self {
-            index: Index::open(&source.path, source.recording.manifest().id, settings.index_budget),
+            index: Index::open(&source, settings),
             checkpoints: Checkpoints::new(settings.memory_budget),
             travelling: false,
             log: LogReader::new(source.recording.clone(), 0),
@@ -106,19 +106,19 @@ impl Replay {
 
     /// Compares the machine with the log's hashes for this position, and says whether there were any.
     pub fn check(&mut self, machine: &mut Machine) -> Result<bool, Error> {
-        let (position, mut checked) = (machine.position(), false);
+        let (position, mut hash) = (machine.position(), None);
         while let Some(entry) = self.log.peek().in_file(&self.source.path)?.filter(|entry| entry.step <= position.0) {
             match &entry.event {
                 Event::Input(_) if entry.step == position.0 => break,
                 Event::Bookmark(_) => {}
                 Event::Hashes(recorded) if entry.step == position.0 => {
-                    let hash = machine.hash();
-                    let pairs = hash.parts.keys().zip(short_hashes(&hash).into_iter().zip(recorded));
+                    let hash = hash.get_or_insert_with(|| machine.hash());
+                    let pairs = hash.parts.keys().zip(short_hashes(hash).into_iter().zip(recorded));
                     let parts: Vec<_> = pairs.filter(|(_, (a, b))| a != *b).map(|(part, _)| part.clone()).collect();
                     if !parts.is_empty() {
                         return Err(self.divergence(machine, parts));
                     }
-                    (self.last_good, checked) = (position, true);
+                    self.last_good = position;
                 }
                 _ => {
                     let reason = format!("an event at step {} is out of order", entry.step);
@@ -127,7 +127,7 @@ impl Replay {
             }
             self.log.take().in_file(&self.source.path)?;
         }
-        Ok(checked)
+        Ok(hash.is_some())
     }
 
     /// Rebuilds the index where it is missing, spreading its budget evenly over the recording.

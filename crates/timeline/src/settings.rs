@@ -82,6 +82,9 @@ pub struct Settings {
     pub clock_start: ClockStart,
     /// The most bytes that a recording's index may take on disk. With 0, no index is read or written.
     pub index_budget: u64,
+    /// The index may also take what memory the guest has beyond 1 GiB. Without that, one that fills a large memory
+    /// gets no checkpoints, and each step back replays all that came since.
+    pub index_grows_with_memory: bool,
     /// The most bytes that checkpoints may take in memory.
     pub memory_budget: u64,
     /// Where a live machine keeps its snapshots.
@@ -105,6 +108,7 @@ impl Default for Settings {
             pacing: Pacing::default(),
             clock_start: ClockStart::default(),
             index_budget: 4 << 30,
+            index_grows_with_memory: true,
             memory_budget: 2 << 30,
             snapshot_file: None,
             stay_after_shutdown: false,

@@ -100,7 +100,7 @@ impl Survey {
 
     /// The positions that can divide the part, with its two ends.
     fn bounds(&self) -> Vec<Step> {
-        let index = Index::open(&self.source.path, self.source.recording.manifest().id, self.settings.index_budget);
+        let index = Index::open(&self.source, &self.settings);
         let checkpoints = index.map(|index| index.checkpoints()).unwrap_or_default();
         let mut inner: Vec<_> = checkpoints.iter().map(|checkpoint| Step(checkpoint.about.step)).collect();
         inner.retain(|&step| self.from < step && step < self.to);

@@ -99,6 +99,21 @@ fn budgets_win() {
     assert!((1..=6 << 20).contains(&folder.read("run.rr.index").len()));
 }
 
+#[test]
+fn a_large_guest_gets_room_in_the_index() {
+    let is_indexed = |index_grows_with_memory| {
+        let folder = Folder::new();
+        let mut session = live(1100, Settings { index_budget: 1, index_grows_with_memory, ..Settings::default() });
+        session.begin_record(&folder.path("run.rr")).unwrap();
+        while !folder.path("run.rr.index").exists() {
+            live_on(&mut session, 100_000);
+        }
+        session.end_record().unwrap();
+        folder.read("run.rr.index").len() > 1000
+    };
+    assert!(is_indexed(true) && !is_indexed(false));
+}
+
 fn short_recording(folder: &Folder) -> Session {
     let mut session = live(parrot::MEMORY_MIB, Settings::default());
     session.begin_record(&folder.path("run.rr")).unwrap();
