@@ -32,7 +32,7 @@ mod virt;
 mod x86;
 
 pub use description::{Architecture, Board, BootImages, Description, REVISION};
-pub use drive::{Attachment, BaseRead, DriveDescription, DriveHost, DriveStatus};
+pub use drive::{Attachment, BaseRead, DriveDescription, DriveHost, DriveStatus, MAX_DRIVES};
 pub use error::Error;
 pub use input::Input;
 pub use inspect::{InstructionKind, Place, Register};

@@ -41,6 +41,11 @@ impl Outbox {
         self.full |= self.eager || self.serial_bytes == SERIAL_BYTES;
     }
 
+    /// Makes the run return, after a step that took the host long.
+    pub fn end_run(&mut self) {
+        self.full = true;
+    }
+
     /// Whether it has filled up since the last call.
     #[inline]
     pub fn newly_full(&mut self) -> bool {

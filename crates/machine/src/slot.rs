@@ -16,6 +16,9 @@ use crate::outbox::Outbox;
 use crate::state::{Part, invalid};
 use crate::{Error, Output, SavedState, Time};
 
+/// One step can clear a whole screen, so a run of such steps would keep its caller waiting for minutes.
+const LONG_WRITE: usize = 16 << 10;
+
 /// The state that the board keeps for a device.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Wiring {
@@ -229,6 +232,9 @@ impl Context for SlotContext<'_> {
     fn write_own(&mut self, offset: u64, bytes: &[u8]) {
         let range = self.own(offset, bytes.len());
         self.core.write_ram(range.start, &bytes[..range.len()]);
+        if range.len() > LONG_WRITE {
+            self.shared.outbox.end_run();
+        }
     }
 
     fn config(&mut self) -> &mut ConfigSpace {

@@ -18,6 +18,8 @@ pub const SIGNATURE_BYTES: u64 = 16;
 pub const HEADER_BYTES: usize = 40;
 /// The most that a payload holds, stored or unpacked.
 pub const MAX_PAYLOAD: usize = 16 << 20;
+/// The most for a payload of CBOR fields, which take many times their size in memory.
+const MAX_FIELDS: usize = 1 << 20;
 const ZSTD_LEVEL: i32 = 1;
 
 /// A kind of file: its magic number and what messages call it.
@@ -129,6 +131,9 @@ impl Chunk {
     }
 
     pub fn read_cbor<T: DeserializeOwned>(&self, file: &File) -> Result<T, Error> {
+        if self.unpacked_bytes > MAX_FIELDS {
+            return Err(self.damaged("a chunk's fields take more than 1 MiB"));
+        }
         ciborium::from_reader(&self.read(file)?[..]).map_err(|_| self.damaged("a chunk's fields are malformed"))
     }
 }
@@ -202,6 +207,9 @@ pub fn pack(kind: u16, arguments: [u64; 2], payload: &[u8]) -> Result<Vec<u8>, E
 pub fn pack_cbor(kind: u16, arguments: [u64; 2], value: &impl Serialize) -> Result<Vec<u8>, Error> {
     let mut payload = Vec::new();
     ciborium::into_writer(value, &mut payload).map_err(io::Error::other)?;
+    if payload.len() > MAX_FIELDS {
+        return Err(Error::TooLarge { what: "the machine's description", limit: MAX_FIELDS as u64 });
+    }
     pack(kind, arguments, &payload)
 }
 

@@ -130,8 +130,13 @@ impl Recording {
     }
 
     pub fn pages(&self, layer: Layer) -> impl Iterator<Item = Result<PageBatch, Error>> {
-        self.chunks(layer.kind()).map(|chunk| {
-            PageBatch::from_payload(chunk.read(&self.file)?).ok_or(chunk.damaged("a chunk holds part of a page"))
+        let mut last = None;
+        self.chunks(layer.kind()).map(move |chunk| {
+            let batch = PageBatch::from_payload(chunk.read(&self.file)?);
+            let batch = batch.ok_or(chunk.damaged("a chunk holds part of a page"))?;
+            // Pages that repeat pack to nearly nothing, so a small file could take hours to load.
+            let ascends = batch.iter().all(|(number, _)| last.replace(number) < Some(number));
+            ascends.then_some(batch).ok_or(chunk.damaged("pages are out of order"))
         })
     }
 

@@ -73,6 +73,19 @@ pub struct Layout {
 }
 
 impl Layout {
+    fn lay(&mut self, list: &[u8]) {
+        for listing in list.chunks_exact(LISTING_BYTES) {
+            let number = u32::from_le_bytes(field(listing, 0)) as usize;
+            *self.memory.get_mut(number).unwrap_or_else(|| self.others.entry(number).or_default()) =
+                NonZeroU64::new(u64::from_le_bytes(field(listing, 4))).map(Slot);
+        }
+    }
+
+    /// The pages of memory, and those of overlays that have been listed.
+    pub fn page_count(&self) -> usize {
+        self.memory.len() + self.others.len()
+    }
+
     pub fn get(&self, number: usize) -> Option<Slot> {
         *self.memory.get(number).or_else(|| self.others.get(&number))?
     }
@@ -218,11 +231,14 @@ impl Store {
         let lineage: Vec<_> =
             std::iter::successors(Some(checkpoint), |child| all.get(child.about.parent?).map(Arc::as_ref)).collect();
         let mut layout = Layout { memory: vec![None; page_count], others: BTreeMap::new() };
-        for list in lineage.iter().rev().flat_map(|checkpoint| &checkpoint.lists) {
-            for listing in list.read(&self.file)?.chunks_exact(LISTING_BYTES) {
-                let number = u32::from_le_bytes(field(listing, 0)) as usize;
-                *layout.memory.get_mut(number).unwrap_or_else(|| layout.others.entry(number).or_default()) =
-                    NonZeroU64::new(u64::from_le_bytes(field(listing, 4))).map(Slot);
+        for checkpoint in lineage.iter().rev() {
+            let mut listed = 0;
+            for list in &checkpoint.lists {
+                layout.lay(&list.read(&self.file)?);
+                listed += list.unpacked_bytes / LISTING_BYTES;
+                if listed > layout.page_count() {
+                    return Err(list.damaged("a checkpoint lists a page twice"));
+                }
             }
         }
         Ok(layout)
@@ -295,12 +311,14 @@ impl Contents {
             offset = chunk.end();
             match chunk.kind {
                 kind::PAGE_DATA => {}
+                kind::CHECKPOINT | kind::FORGET if chunk.unpacked_bytes > PAGE_SIZE => {
+                    return Err(chunk.damaged("a checkpoint's name is too long"));
+                }
                 kind::PAGE_LIST => self.lists.push(chunk),
                 kind::STATE => self.state = Some(chunk),
                 kind::CHECKPOINT => {
                     let (id, about) = (self.checkpoints.len(), chunk.read_cbor::<NewCheckpoint>(file)?);
                     let state = self.state.take().filter(|_| about.parent.is_none_or(|parent| parent < id));
-                    let state = state.filter(|_| chunk.unpacked_bytes <= PAGE_SIZE);
                     let state = state.ok_or(chunk.damaged("a checkpoint is malformed"))?;
                     self.names.extend(about.name.clone().map(|name| (name, id)));
                     self.checkpoints.push(Arc::new(Checkpoint {

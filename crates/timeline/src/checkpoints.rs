@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use retake_machine::{Epoch, Machine, PAGE_SIZE, Page, SavedState, Step};
+use retake_machine::{Epoch, MAX_DRIVES, Machine, PAGE_SIZE, Page, SavedState, Step};
 use retake_recording::{Slot, Store};
 
 const LEAF_PAGES: usize = 256;
@@ -71,9 +71,14 @@ pub(crate) struct Image {
 impl Image {
     pub fn from_index(store: &Arc<Store>, checkpoint: &retake_recording::Checkpoint, pages: usize) -> Option<Self> {
         let state = ciborium::from_reader(&store.state(checkpoint).ok()?[..]).ok()?;
-        let mut table = Table::default();
-        for (number, slot) in store.layout(checkpoint, pages).ok()?.iter() {
+        let (mut table, layout) = (Table::default(), store.layout(checkpoint, pages).ok()?);
+        // Memory and each overlay are rows of pages. Scattered numbers would take a leaf each.
+        let most_leaves = 2 * (layout.page_count() / LEAF_PAGES + MAX_DRIVES + 1);
+        for (number, slot) in layout.iter() {
             table.set(number, PageRef::Indexed(slot));
+            if table.0.len() > most_leaves {
+                return None;
+            }
         }
         Some(Self { state, pages: table, store: Some(store.clone()) })
     }

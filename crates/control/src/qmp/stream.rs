@@ -20,19 +20,22 @@ impl Framer for JsonStream {
 
     fn feed(&mut self, bytes: &[u8]) -> Vec<Result<Value>> {
         let mut requests = Vec::new();
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n' || byte == RESET) {
-            if !self.skipping_line {
-                self.pending.extend(piece);
-                // Only these can end a request, and parsing at every blank line would take quadratic time.
-                if self.pending.len() <= piece.len() || piece.iter().any(|byte| !byte.is_ascii_whitespace()) {
-                    self.parse(&mut requests);
-                }
-                if self.pending.len() > MAX_REQUEST_BYTES {
-                    requests.push(self.give_up(format!("a request has at most {MAX_REQUEST_BYTES} bytes")));
-                }
+        for mut piece in bytes.split_inclusive(|&byte| byte == RESET) {
+            if self.skipping_line {
+                self.skip_line(&mut piece);
             }
-            if piece.ends_with(b"\n") || piece.ends_with(&[RESET]) {
-                self.skipping_line = false;
+            let mut pending = std::mem::take(&mut self.pending);
+            pending.extend(piece);
+            let was_reset = piece.ends_with(&[RESET]);
+            // A string would take the reset in, and wait for more. It cannot hold a line end.
+            pending.extend(was_reset.then_some(b'\n'));
+            let rest = self.parse(&pending, &mut requests).len();
+            if rest > MAX_REQUEST_BYTES {
+                requests.push(refuse(format!("a request has at most {MAX_REQUEST_BYTES} bytes")));
+                self.skipping_line = !pending.ends_with(b"\n");
+            } else {
+                pending.drain(..pending.len() - rest);
+                self.pending = pending;
             }
         }
         requests
@@ -40,23 +43,31 @@ impl Framer for JsonStream {
 }
 
 impl JsonStream {
-    fn parse(&mut self, requests: &mut Vec<Result<Value>>) {
-        if self.pending.ends_with(&[RESET]) {
-            // A string would take it in, and wait for more.
-            self.pending.push(0);
-        }
-        let mut values = Deserializer::from_slice(&self.pending).into_iter();
-        let failure = values.by_ref().try_for_each(|value| value.map(|value| requests.push(Ok(value)))).err();
-        let used = values.byte_offset();
-        match failure {
-            Some(error) if !error.is_eof() => requests.push(self.give_up(format!("JSON parse error: {error}"))),
-            _ => drop(self.pending.drain(..used)),
+    /// Returns what is incomplete. It is called once a read, since once a line would take quadratic time.
+    fn parse<'a>(&mut self, mut text: &'a [u8], requests: &mut Vec<Result<Value>>) -> &'a [u8] {
+        loop {
+            text = text.trim_ascii_start();
+            let mut values = Deserializer::from_slice(text).into_iter();
+            match values.next() {
+                Some(Ok(value)) => {
+                    requests.push(Ok(value));
+                    text = &text[values.byte_offset()..];
+                }
+                Some(Err(error)) if !error.is_eof() => {
+                    requests.push(refuse(format!("JSON parse error: {error}")));
+                    let lines = text.split_inclusive(|&byte| byte == b'\n').take(error.line() - 1);
+                    let past_fault = lines.map(<[u8]>::len).sum::<usize>() + error.column();
+                    text = text.get(past_fault.saturating_sub(1)..).unwrap_or_default();
+                    self.skip_line(&mut text);
+                }
+                _ => return text,
+            }
         }
     }
 
-    fn give_up(&mut self, reason: String) -> Result<Value> {
-        (self.pending, self.skipping_line) = (Vec::new(), true);
-        refuse(reason)
+    fn skip_line(&mut self, text: &mut &[u8]) {
+        let end = text.iter().position(|&byte| byte == b'\n' || byte == RESET);
+        (*text, self.skipping_line) = (end.map_or(&[][..], |end| &text[end + 1..]), end.is_none());
     }
 }
 
@@ -75,6 +86,13 @@ mod tests {
             let values: Vec<_> = requests.into_iter().map(Result::ok).collect();
             assert_eq!(values, [Some(json!({"a": 1})), Some(json!({"b": "}"})), None, None, Some(json!({"d": []}))]);
         }
+    }
+
+    #[test]
+    fn a_line_end_in_a_string_spoils_only_its_own_line() {
+        let requests = JsonStream::default().feed(b"{\"a\n{}\n[1,\n2,,3]\n[]");
+        let values: Vec<_> = requests.into_iter().map(Result::ok).collect();
+        assert_eq!(values, [None, Some(json!({})), None, Some(json!([]))]);
     }
 
     #[test]

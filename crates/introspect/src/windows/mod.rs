@@ -23,6 +23,8 @@ const MAX_MODULES: usize = 1024;
 const PAGE: u64 = 0x1000;
 /// How far below its system call entry the kernel's image can start.
 const KERNEL_REACH: u64 = 32 << 20;
+/// The kernel is the first image below its code, but for any that it carries as data.
+const KERNEL_CANDIDATES: usize = 8;
 
 /// The process of a thread that has been in user mode.
 #[derive(Clone, Copy)]
@@ -69,8 +71,8 @@ impl<'a> Process<'a> {
 /// Finds a routine that the kernel exports. The kernel's own page tables must be loaded.
 pub fn find_kernel_export(memory: Memory, name: &str) -> Option<u64> {
     let code = arch::of(memory.machine).kernel_code(memory.machine, memory.processor) & !(PAGE - 1);
-    let mut pages = (0..KERNEL_REACH / PAGE).map_while(|back| code.checked_sub(back * PAGE));
-    pages.find_map(|base| Image::at(memory, base)?.export(name))
+    let pages = (0..KERNEL_REACH / PAGE).map_while(|back| code.checked_sub(back * PAGE));
+    pages.filter_map(|base| Image::at(memory, base)).take(KERNEL_CANDIDATES).find_map(|image| image.export(name))
 }
 
 fn field(memory: Memory, structure: u64, offset: u64) -> Option<u64> {

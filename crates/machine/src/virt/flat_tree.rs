@@ -84,7 +84,8 @@ impl Tree {
         if !blob.starts_with(&MAGIC.to_be_bytes()) {
             return Err("it is not a flattened one (a .dtb file); compile a source file with dtc".into());
         }
-        Tree::read(blob).ok_or_else(|| "it is damaged, or of a version other than 17".into())
+        Tree::read(blob)
+            .ok_or_else(|| format!("it is damaged, nests more than {MAX_DEPTH} deep, or is of a version other than 17"))
     }
 
     fn read(blob: &[u8]) -> Option<Tree> {

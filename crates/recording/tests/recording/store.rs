@@ -45,6 +45,14 @@ fn checkpoints_inherit_pages_and_outlive_their_writer() {
 }
 
 #[test]
+fn a_checkpoint_cannot_list_more_pages_than_there_are() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let store = family(file.path());
+    add(&store, "stutter", None, &[(1, 1); 3]).unwrap();
+    assert!(ram(&store, 3).unwrap_err().to_string().contains("twice"));
+}
+
+#[test]
 fn a_page_is_stored_once() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let store = family(file.path());

@@ -9,6 +9,9 @@ use object::elf::{self, FileHeader32, FileHeader64};
 use object::read::elf::{Dyn, FileHeader, ProgramHeader};
 use object::{Endianness, FileKind};
 
+const MAX_NEEDED: usize = 1024;
+const MAX_STRING_BYTES: usize = 64 << 10;
+
 #[derive(Default)]
 pub struct Elf {
     /// A library suits a program if they agree in these.
@@ -32,7 +35,7 @@ impl Elf {
             Ok(FileKind::Elf64) => parse::<FileHeader64<Endianness>>(bytes),
             _ => parse::<FileHeader32<Endianness>>(bytes),
         };
-        parsed.context("its ELF headers are damaged")
+        parsed.with_context(|| format!("its ELF headers are damaged, or name more than {MAX_NEEDED} libraries"))
     }
 
     /// As users know it.
@@ -56,12 +59,15 @@ fn parse<Header: FileHeader<Endian = Endianness>>(bytes: &[u8]) -> Option<Elf> {
     let is_runnable = matches!(header.e_type(endian), elf::ET_EXEC | elf::ET_DYN);
     let mut found =
         Elf { machine: header.e_machine(endian), is_64_bit: header.is_class_64(), is_runnable, ..Elf::default() };
-    let (segments, mut entries) = (header.program_headers(endian, bytes).ok()?, Vec::<(u64, u64)>::new());
-    for segment in segments {
-        found.loader = segment.interpreter(endian, bytes).ok()?.map(path).or(found.loader);
-        let dynamic = segment.dynamic(endian, bytes).ok()?.unwrap_or_default();
-        entries.extend(dynamic.iter().map(|entry| (entry.d_tag(endian).into(), entry.d_val(endian).into())));
+    let segments = header.program_headers(endian, bytes).ok()?;
+    let segment = |kind| segments.iter().rfind(|segment| segment.p_type(endian) == kind);
+    if let Some(segment) = segment(elf::PT_INTERP) {
+        found.loader = segment.interpreter(endian, bytes).ok()?.map(path);
     }
+    let Some(dynamic) = segment(elf::PT_DYNAMIC) else { return Some(found) };
+    let entries = dynamic.dynamic(endian, bytes).ok()??.iter();
+    let entries: Vec<(u64, u64)> =
+        entries.map(|entry| (entry.d_tag(endian).into(), entry.d_val(endian).into())).collect();
     let values = |tag: u32| {
         let listed = entries.iter().take_while(|(tag, _)| *tag != u64::from(elf::DT_NULL));
         listed.filter(move |(own, _)| *own == u64::from(tag)).map(|&(_, value)| value)
@@ -73,11 +79,14 @@ fn parse<Header: FileHeader<Endian = Endianness>>(bytes: &[u8]) -> Option<Elf> {
             let at = strings.checked_add(offset)?.checked_sub(segment.p_vaddr(endian).into())?;
             segment.data(endian, bytes).ok()?.get(at as usize..).filter(|rest| !rest.is_empty())
         });
-        rest?.split(|&byte| byte == 0).next()
+        rest?.get(..rest?.iter().take(MAX_STRING_BYTES).position(|&byte| byte == 0)?)
     };
+    if values(elf::DT_NEEDED).count() > MAX_NEEDED {
+        return None;
+    }
     found.needed = values(elf::DT_NEEDED).map(|offset| string(offset).map(path)).collect::<Option<_>>()?;
-    found.soname = values(elf::DT_SONAME).find_map(string).map(path);
-    [found.rpath, found.runpath] =
-        [elf::DT_RPATH, elf::DT_RUNPATH].map(|tag| values(tag).find_map(string).map(Vec::from));
+    let first = |tag| values(tag).next().and_then(string);
+    found.soname = first(elf::DT_SONAME).map(path);
+    [found.rpath, found.runpath] = [elf::DT_RPATH, elf::DT_RUNPATH].map(|tag| first(tag).map(Vec::from));
     Some(found)
 }

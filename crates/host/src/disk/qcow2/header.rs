@@ -118,9 +118,8 @@ impl Header {
         };
         let covered = u128::from(self.l1_table.1 / 8) << (2 * self.cluster_bits - 3);
         match () {
-            _ if self.size != 0 && !is_sound(self.l1_table) || self.l1_table.1 > MAX_TABLE_BYTES => {
-                Err("its L1 table is misplaced or cut off")
-            }
+            _ if self.l1_table.1 > MAX_TABLE_BYTES => Err("its L1 table is larger than 32 MiB"),
+            _ if self.size != 0 && !is_sound(self.l1_table) => Err("its L1 table is misplaced or cut off"),
             _ if covered < self.size.into() => Err("its L1 table is too small for its size"),
             _ if !is_sound(self.refcount_table) || self.refcount_table.1 == 0 => {
                 Err("its refcount table is misplaced or cut off")
