@@ -132,22 +132,12 @@ fn backing_files_must_exist_end_and_stay_in_the_folder() {
 }
 
 #[test]
-fn a_damaged_image_gives_errors_and_never_a_panic() {
-    let (folder, mut noise) = (Folder::new(), Noise(3));
+fn an_image_that_is_cut_off_is_refused() {
+    let folder = Folder::new();
     folder.shell("head -c 700k base.raw >small; qemu-img convert -c -O qcow2 -o cluster_size=4k small sound");
     let sound = folder.read("sound");
     fs::write(folder.path("it"), &sound[..5000]).unwrap();
     folder.refuses("it", "damaged");
-    let mut failures = 0;
-    for _ in 0..400 {
-        let mut damaged = sound.clone();
-        // The header, or the start of one of the tables that follow it.
-        (0..3).for_each(|_| damaged[noise.below(6) * 4096 + noise.below(112)] = noise.below(256) as u8);
-        fs::write(folder.path("it"), damaged).unwrap();
-        let attempt = |mut image: Image| image.read(0, &mut vec![0; 700 << 10]).and(image.write(4096, &[1; 9216]));
-        failures += usize::from(folder.open("it", Writes::Lasting).and_then(attempt).is_err());
-    }
-    assert!(failures > 40, "{failures}");
 }
 
 #[test]

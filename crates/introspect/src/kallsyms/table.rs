@@ -158,17 +158,17 @@ impl Tokens<'_> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::*;
 
     #[derive(Clone, Copy, Debug, PartialEq)]
-    enum Layout {
+    pub enum Layout {
         OffsetsFirst { sorted_index: bool },
         OffsetsLast { absolute: bool },
         FromThemselves,
     }
 
-    const LAYOUTS: [Layout; 5] = [
+    pub const LAYOUTS: [Layout; 5] = [
         Layout::OffsetsFirst { sorted_index: false },
         Layout::OffsetsFirst { sorted_index: true },
         Layout::OffsetsLast { absolute: true },
@@ -182,7 +182,7 @@ mod tests {
     }
 
     /// Lays a table out as the kernel's build does, with a token for each character.
-    fn image(layout: Layout, base: u64, word: usize) -> Vec<u8> {
+    pub fn image(layout: Layout, base: u64, word: usize) -> Vec<u8> {
         let (symbols, mut names, mut markers) = (symbols(base), Vec::new(), Vec::new());
         for (index, symbol) in symbols.iter().enumerate() {
             markers.extend((index % 256 == 0).then(|| (names.len() as u32).to_le_bytes()).into_iter().flatten());

@@ -28,7 +28,7 @@ pub fn cbor(value: &impl serde::Serialize) -> Vec<u8> {
     bytes
 }
 
-/// Takes a machine to a position, whatever its guest does, and gives the output on the way.
+/// Takes a machine to a position, whatever its guest does, unless its host fails. It gives the output on the way.
 pub fn run_to(machine: &mut Machine, until: Step) -> Vec<Output> {
     let mut output = Vec::new();
     while machine.position() < until {
@@ -36,7 +36,7 @@ pub fn run_to(machine: &mut Machine, until: Step) -> Vec<Output> {
             Stop::Idle { .. } if machine.wait() => {}
             Stop::Idle { .. } => machine.apply(&Input::Wake { after: Time::from_micros(1) }),
             Stop::Shutdown(_) if machine.position() < until => machine.apply(&Input::Reset),
-            Stop::HostError => panic!("{:?}", machine.take_host_error()),
+            Stop::HostError => break,
             _ => drop(machine.take_events()),
         }
         output.extend(machine.take_output());

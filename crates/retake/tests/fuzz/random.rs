@@ -39,6 +39,10 @@ impl Random {
         }
     }
 
+    pub fn bytes(&mut self, count: u64) -> Vec<u8> {
+        std::iter::repeat_with(|| self.bits().to_le_bytes()).flatten().take(count as usize).collect()
+    }
+
     /// Two words of integers or of floating-point numbers.
     pub fn vector(&mut self) -> u128 {
         let kind = self.below(3);

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 /// Inputs have a few hundred kibibytes at most. Guest RAM and generated code are not on the heap.
 const HEAP_BYTES: usize = 192 << 20;
 const RESIDENT_KIB: libc::c_long = 1 << 20;
+const FILE_BYTES: u64 = 64 << 20;
 pub const CPU_SECONDS: u32 = 5;
 /// For deadlocks. It is generous, since the host may be busy.
 pub const WALL_SECONDS: u32 = 120;
@@ -61,8 +62,8 @@ unsafe impl GlobalAlloc for Capped {
     }
 }
 
-/// Runs `case`. It ends in SIGPROF if it computes for too long, and in SIGALRM if it waits for too long.
-pub fn within_caps<T>(case: impl FnOnce() -> T) -> T {
+/// The process ends in SIGPROF if it computes for too long, and in SIGALRM if it waits for too long.
+pub fn start_timers() {
     let seconds = |seconds: u32| libc::timeval { tv_sec: seconds.into(), tv_usec: 0 };
     let timer = libc::itimerval { it_interval: seconds(0), it_value: seconds(CPU_SECONDS) };
     // SAFETY: the first pointer is to a live value, and the second may be null.
@@ -70,16 +71,27 @@ pub fn within_caps<T>(case: impl FnOnce() -> T) -> T {
         libc::setitimer(libc::ITIMER_PROF, &timer, std::ptr::null_mut());
         libc::alarm(WALL_SECONDS);
     }
+}
+
+/// A client may ask for a dump of any size.
+pub fn cap_files() {
+    retake_host::survive_size_limits();
+    // SAFETY: the pointer is to a live value.
+    unsafe { libc::setrlimit(libc::RLIMIT_FSIZE, &libc::rlimit { rlim_cur: FILE_BYTES, rlim_max: FILE_BYTES }) };
+}
+
+pub fn within_caps<T>(case: impl FnOnce() -> T) -> T {
+    start_timers();
     let outcome = case();
     let resident = usage(libc::RUSAGE_SELF).ru_maxrss;
     assert!(resident < RESIDENT_KIB, "{resident} KiB were resident");
     outcome
 }
 
-/// Of this process, or of its children that have ended.
-pub fn cpu_seconds(who: libc::c_int) -> f64 {
-    let usage = usage(who);
-    [usage.ru_utime, usage.ru_stime].iter().map(|time| time.tv_sec as f64 + time.tv_usec as f64 / 1e6).sum()
+/// Of this process, with its children that have ended.
+pub fn cpu_seconds() -> f64 {
+    let times = [libc::RUSAGE_SELF, libc::RUSAGE_CHILDREN].map(usage).map(|usage| [usage.ru_utime, usage.ru_stime]);
+    times.as_flattened().iter().map(|time| time.tv_sec as f64 + time.tv_usec as f64 / 1e6).sum()
 }
 
 fn usage(who: libc::c_int) -> libc::rusage {

@@ -77,7 +77,11 @@ fn work(target: &Target, seeds: Range<u64>, seconds: f64) {
         report(panic);
         std::process::exit(1);
     }));
-    for seed in seeds.take_while(|_| caps::cpu_seconds(libc::RUSAGE_SELF) < seconds) {
+    caps::cap_files();
+    for seed in seeds.take_while(|_| caps::cpu_seconds() < seconds) {
+        // A case makes its files in the current folder, and what cases share lies in the temporary one.
+        let folder = tempfile::tempdir().unwrap();
+        std::env::set_current_dir(&folder).unwrap();
         let is_deep = caps::within_caps(|| (target.case)(&mut Random::new(seed)));
         std::io::stdout().write_all(&[if is_deep { DEEP } else { SHALLOW }]).unwrap();
         std::io::stdout().flush().unwrap();
@@ -86,8 +90,8 @@ fn work(target: &Target, seeds: Range<u64>, seconds: f64) {
 
 /// Tells whether the target passes.
 fn supervise(target: &Target, seeds: Range<u64>, seconds: f64) -> bool {
-    let began = caps::cpu_seconds(libc::RUSAGE_CHILDREN);
-    let spent = || caps::cpu_seconds(libc::RUSAGE_CHILDREN) - began;
+    let began = caps::cpu_seconds();
+    let spent = || caps::cpu_seconds() - began;
     let (mut next, mut deep, mut deaths, mut kinds) = (seeds.start, 0, 0, BTreeSet::new());
     while next < seeds.end && spent() < seconds && deaths < MAX_DEATHS {
         let output = run_worker(target, next..seeds.end, seconds - spent());
@@ -122,8 +126,7 @@ fn run_worker(target: &Target, seeds: Range<u64>, seconds: f64) -> Output {
     let (first, cases) = (seeds.start, seeds.end - seeds.start);
     let arguments = format!("--worker {} --seed {first} --cases {cases} --seconds {seconds}", target.name);
     let mut worker = Command::new(std::env::current_exe().unwrap());
-    // Cases make their files in the current folder.
-    worker.args(arguments.split(' ')).current_dir(&folder).env("TMPDIR", folder.path()).output().unwrap()
+    worker.args(arguments.split(' ')).env("TMPDIR", folder.path()).output().unwrap()
 }
 
 fn describe(output: &Output) -> String {
