@@ -7,6 +7,7 @@ mod control;
 mod disks;
 mod errors;
 mod files;
+mod limits;
 mod linux;
 mod manual;
 mod network;
