@@ -82,7 +82,7 @@ pub(crate) fn write_file(
         return refuse(format!("{} is the recording", path.display()));
     }
     let written = File::create(path).and_then(|mut file| fill(&mut file));
-    written.map_err(|error| Refusal(format!("cannot write {}: {error}", path.display())))
+    written.map_err(|error| Refusal(format!("cannot write {}: {}", path.display(), Refusal::from(error))))
 }
 
 pub(crate) fn save_memory(session: &Session, space: Space, address: u64, size: u64, path: &Path) -> Result {

@@ -20,7 +20,7 @@ pub(crate) fn change(session: &mut Session, drive: &str, insertion: Option<Inser
     let Some(Insertion { file, format, read_only_mode }) = insertion else {
         return Ok(session.change_medium(drive, None, force)?);
     };
-    let mut spec = session.disk_spec(file.as_str().into());
+    let mut spec = session.disk_spec(retake_host::path_of(&file));
     let refusal = |name: String| Refusal(Format::refusal(&name, Path::new(&file)));
     spec.format = format.map(|name| name.parse().map_err(refusal)).transpose()?;
     let is_protected =

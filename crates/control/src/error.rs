@@ -10,7 +10,7 @@ pub(crate) type Result<T = ()> = std::result::Result<T, Refusal>;
 
 impl<E: std::error::Error> From<E> for Refusal {
     fn from(error: E) -> Self {
-        Self(error.to_string())
+        Self(retake_host::confine::explain(error.to_string()))
     }
 }
 

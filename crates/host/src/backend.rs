@@ -3,13 +3,13 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
 use crate::pty::Pty;
-use crate::{Address, Inbox, Listener, OptionError, OptionList, Outbox, Socket, Stream, lock};
+use crate::{Address, Inbox, Listener, OptionError, OptionList, Outbox, Socket, Stream, lock, path_of};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -20,6 +20,8 @@ pub enum Backend {
         monitor: bool,
     },
     File(PathBuf),
+    /// A file that keeps what it holds.
+    Appended(PathBuf),
     Pty,
     Socket(Socket),
 }
@@ -33,11 +35,14 @@ impl FromStr for Backend {
             ("stdio", "") => Ok(Self::Stdio { monitor: false }),
             ("mon", "stdio") => Ok(Self::Stdio { monitor: true }),
             ("pty", "") => Ok(Self::Pty),
-            ("file", path) if !path.is_empty() => Ok(Self::File(path.into())),
+            ("file", path) if !path.is_empty() => Ok(Self::File(path_of(path))),
             (family @ ("tcp" | "unix"), rest) => {
-                let mut options = OptionList::parse(rest, Some("path"));
-                let place = options.take("path").ok_or_else(|| OptionError(format!("{family}: needs an address")))?;
-                let address = if family == "tcp" { Address::tcp(&place)? } else { Address::Unix(place.into()) };
+                let mut options = OptionList::parse(&format!("path={}", rest.trim_start_matches("path=")), None);
+                let place = options
+                    .take("path")
+                    .filter(|place| !place.is_empty())
+                    .ok_or_else(|| OptionError(format!("{family}: needs an address")))?;
+                let address = if family == "tcp" { Address::tcp(&place)? } else { Address::Unix(path_of(place)) };
                 let socket = Socket::with_options(address, &mut options)?;
                 options.finish().map(|()| Self::Socket(socket))
             }
@@ -88,10 +93,18 @@ impl Backend {
             Self::Null => return Ok(CharDevice::output_only(io::sink())),
             Self::Stdio { .. } => ("standard output".into(), CharDevice::standard_output()),
             Self::File(path) => (path.display().to_string(), File::create(path).map(CharDevice::output_only)),
+            Self::Appended(path) => {
+                let opened = File::options().append(true).create(true).open(path);
+                (path.display().to_string(), opened.map(CharDevice::output_only))
+            }
             Self::Pty => ("a pseudo-terminal".into(), open_pty(tell)),
             Self::Socket(socket) => (socket.address.to_string(), open_socket(socket, tell)),
         };
         opened.map_err(|cause| OpenError { name, cause })
+    }
+
+    pub fn file(&self) -> Option<&Path> {
+        if let Self::File(path) | Self::Appended(path) = self { Some(path) } else { None }
     }
 
     /// Whether a process should wait, before it exits, until this end has taken all output. A pty or a socket

@@ -4,6 +4,7 @@
 //! for the host.
 
 mod backend;
+pub mod confine;
 mod console;
 pub mod disk;
 mod inbox;
@@ -16,17 +17,21 @@ mod pty;
 mod signals;
 mod socket;
 pub mod sound;
+mod spelling;
+mod standby;
 mod terminal;
 pub mod vnc;
 
 pub use backend::{Backend, CharDevice, OpenError};
 pub use console::{Console, ConsoleMode};
 pub use inbox::{Inbox, Received};
-pub use options::{OptionError, OptionList};
+pub use options::{OptionError, OptionList, switch};
 pub use outbox::{Outbox, should_retry};
 pub use picture_file::PictureFormat;
-pub use signals::{divert_first_termination, leave_ctrl_c_to, on_termination, survive_size_limits};
+pub use signals::{divert_first_termination, ignore_ctrl_c, on_termination, survive_size_limits};
 pub use socket::{Address, Listener, Socket, Stream};
+pub use spelling::{BYTE_ORDER_MARK, path_of, stand_in, text_of};
+pub use standby::Standby;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -5,11 +5,20 @@
 #[error("{0}")]
 pub struct OptionError(pub String);
 
+/// Any of QEMU's words for on and off.
+pub fn switch(text: &str) -> Option<bool> {
+    match text {
+        "on" | "yes" | "true" | "y" => Some(true),
+        "off" | "no" | "false" | "n" => Some(false),
+        _ => None,
+    }
+}
+
 #[derive(Debug)]
 pub struct OptionList(Vec<(String, Option<String>)>);
 
 impl OptionList {
-    /// A first item without `=` is the value of `implied`, if that is given.
+    /// A first item without `KEY=` is the value of `implied`, if that is given.
     pub fn parse(text: &str, implied: Option<&str>) -> Self {
         let mut items = vec![String::new()];
         let mut characters = text.chars().peekable();
@@ -19,10 +28,13 @@ impl OptionList {
                 _ => items.push(String::new()),
             }
         }
+        let is_key = |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
         let pair = |(index, item): (usize, String)| match (item.split_once('='), implied) {
-            (Some((key, value)), _) => (key.to_owned(), Some(value.to_owned())),
-            (None, Some(key)) if index == 0 => (key.to_owned(), Some(item)),
-            (None, _) => (item, None),
+            (Some((key, value)), _) if index > 0 || implied.is_none() || is_key(key) => {
+                (key.to_owned(), Some(value.to_owned()))
+            }
+            (_, Some(key)) if index == 0 => (key.to_owned(), Some(item)),
+            _ => (item, None),
         };
         Self(items.into_iter().enumerate().filter(|(_, item)| !item.is_empty()).map(pair).collect())
     }
@@ -42,12 +54,9 @@ impl OptionList {
         if self.take(&format!("no{key}")).is_some() {
             return Ok(Some(false));
         }
-        match self.take(key).as_deref() {
-            None => Ok(None),
-            Some("on" | "yes" | "true") => Ok(Some(true)),
-            Some("off" | "no" | "false") => Ok(Some(false)),
-            Some(other) => Err(OptionError(format!("{key} is on or off, not {other:?}"))),
-        }
+        let value =
+            |text: String| switch(&text).ok_or_else(|| OptionError(format!("{key} is on or off, not {text:?}")));
+        self.take(key).map(value).transpose()
     }
 
     /// Refuses the first key that nobody claimed.

@@ -1,8 +1,6 @@
 //! Turns the signals that ask a process to end into an orderly exit, so that a recording gets its ending.
 
 use std::io;
-use std::os::unix::process::CommandExt;
-use std::process::Command;
 use std::thread;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -35,16 +33,10 @@ pub fn on_termination(quit: impl FnOnce(i32) + Send + 'static) -> io::Result<()>
     Ok(())
 }
 
-/// Makes this process ignore the terminal's Ctrl-C, which is meant for a child. It must precede [`on_termination`].
-pub fn leave_ctrl_c_to(child: &mut Command) {
-    // SAFETY: neither action installs a handler, and `signal` may be called between fork and exec.
-    unsafe {
-        let before = libc::signal(SIGINT, libc::SIG_IGN);
-        child.pre_exec(move || {
-            libc::signal(SIGINT, before);
-            Ok(())
-        });
-    }
+/// Leaves the terminal's Ctrl-C to a child that has been started. It must precede [`on_termination`].
+pub fn ignore_ctrl_c() {
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(SIGINT, libc::SIG_IGN) };
 }
 
 /// Whether our parent, such as nohup, asked for `signal` to be ignored.

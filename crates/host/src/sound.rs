@@ -38,9 +38,9 @@ impl Audiodev {
         }
         let rate = options.take("out.frequency").map_or(Some(USUAL_RATE), |text| text.parse().ok());
         let rate = rate.filter(|rate| RATES.contains(rate)).ok_or_else(|| OptionError(rate_rule("out.frequency")))?;
-        let input = options.take("in.path").map(PathBuf::from);
+        let input = options.take("in.path").map(crate::path_of);
         let output = options.take("path").or_else(|| input.is_none().then(|| "qemu.wav".into()));
-        Ok(Audiodev { output: output.map(|path| (path.into(), rate)), input })
+        Ok(Audiodev { output: output.map(|path| (crate::path_of(path), rate)), input })
     }
 
     pub fn open_microphone(&self) -> Result<Option<Microphone>, OpenError> {

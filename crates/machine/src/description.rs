@@ -26,6 +26,14 @@ impl Architecture {
         }
     }
 
+    /// What [`Description::cpu`] can be.
+    pub fn processor_models(self) -> Vec<&'static str> {
+        match self.board() {
+            Board::Pc => retake_x86::Model::ALL.map(retake_x86::Model::name).into(),
+            Board::Virt => retake_arm::Model::ALL.map(retake_arm::Model::name).into(),
+        }
+    }
+
     pub fn board(self) -> Board {
         match self {
             Architecture::X86_64 | Architecture::I386 => Board::Pc,
@@ -71,6 +79,12 @@ pub struct Description {
     /// The processor model, by QEMU's name for it.
     pub cpu: String,
     pub processors: u32,
+    /// How many packages the processors are in, and how many threads a core has. They are stored only if not 1, since
+    /// snapshots know their machine by the stored form.
+    #[serde(skip_serializing_if = "is_one")]
+    pub sockets: u32,
+    #[serde(skip_serializing_if = "is_one")]
+    pub threads: u32,
     pub memory_mib: u32,
     /// What a step costs at power-on. [`Input::StepCost`](crate::Input::StepCost) changes it.
     pub step_cost: Time,
@@ -101,6 +115,10 @@ pub struct Description {
     pub drives: Vec<DriveDescription>,
 }
 
+fn is_one(number: &u32) -> bool {
+    *number == 1
+}
+
 impl Description {
     /// The usual machine of an architecture.
     pub fn new(architecture: Architecture) -> Description {
@@ -120,6 +138,8 @@ impl Default for Description {
             board: Board::Pc,
             cpu: "max".into(),
             processors: 1,
+            sockets: 1,
+            threads: 1,
             memory_mib: 512,
             step_cost: Time::from_nanos(1),
             no_reboot: false,

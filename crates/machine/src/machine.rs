@@ -72,6 +72,12 @@ impl Machine {
         if !Machine::STEP_COSTS.contains(&description.step_cost) {
             return Err(Error::Description("a step must cost from 1/16 to 1024 nanoseconds".into()));
         }
+        let Description { processors, sockets, threads, .. } = description;
+        if processors > 0 && !processors.is_multiple_of(sockets.saturating_mul(threads)) {
+            return Err(Error::Description(format!(
+                "{processors} processors do not divide into {sockets} sockets and {threads} threads a core"
+            )));
+        }
         let system = match description.board {
             board if board != description.architecture.board() => {
                 let architecture = description.architecture.name();

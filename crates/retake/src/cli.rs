@@ -4,14 +4,15 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
-use retake_host::Backend;
 use retake_host::network::UserNetwork;
+use retake_host::{Backend, OptionError};
 use retake_machine::Architecture;
 
 use crate::auto::AutoOptions;
-use crate::debug::Moment;
+use crate::moment::Moment;
 use crate::questions::Question;
 use crate::report::{self, Usage};
 use crate::screen::{self, Display};
@@ -31,11 +32,11 @@ pub struct Cli {
 #[command(next_help_heading = "Checkpoints")]
 pub struct Budgets {
     /// The most disk space for a recording's index; 0 turns it off [default: 4G]
-    #[arg(long, global = true, env = "RETAKE_INDEX_BUDGET", value_name = "SIZE", value_parser = size::bytes)]
-    pub index_budget: Option<u64>,
+    #[arg(long, global = true, env = "RETAKE_INDEX_BUDGET", value_name = "SIZE", value_parser = size::budget)]
+    pub index_budget: Option<size::Budget>,
     /// The most memory for checkpoints [default: 2G]
-    #[arg(long, global = true, env = "RETAKE_MEMORY_BUDGET", value_name = "SIZE", value_parser = size::bytes)]
-    pub memory_budget: Option<u64>,
+    #[arg(long, global = true, env = "RETAKE_MEMORY_BUDGET", value_name = "SIZE", value_parser = size::budget)]
+    pub memory_budget: Option<size::Budget>,
 }
 
 #[derive(Subcommand)]
@@ -82,7 +83,7 @@ pub enum Command {
         #[arg(long, value_name = "STEP|end")]
         at: Option<Moment>,
         /// Only serve gdb, at [HOST:]PORT or unix:PATH
-        #[arg(long, value_name = "PORT", value_parser = servers::listening, conflicts_with = "gdb_arguments")]
+        #[arg(long, value_name = "PORT", value_parser = with_paths(servers::listening), conflicts_with = "gdb_arguments")]
         listen: Option<Backend>,
         /// For gdb, such as a file with symbols. RETAKE_GDB names another gdb
         #[arg(last = true, value_name = "GDB-ARG")]
@@ -111,8 +112,8 @@ pub enum Command {
         #[arg(long, value_name = "STEP")]
         from: Option<u64>,
         /// The last step [default: the end]
-        #[arg(long, value_name = "STEP")]
-        to: Option<u64>,
+        #[arg(long, value_name = "STEP|end")]
+        to: Option<Moment>,
         /// Where to write the new recording
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
@@ -122,8 +123,8 @@ pub enum Command {
         /// The recording [default: the latest]
         file: Option<PathBuf>,
         /// [default: the end]
-        #[arg(long, value_name = "STEP")]
-        at: Option<u64>,
+        #[arg(long, value_name = "STEP|end")]
+        at: Option<Moment>,
         /// A PNG file, or a PPM file if its name ends in .ppm
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
@@ -133,8 +134,8 @@ pub enum Command {
         /// The recording [default: the latest]
         file: Option<PathBuf>,
         /// The last step that the two histories share
-        #[arg(long, value_name = "STEP")]
-        at: u64,
+        #[arg(long, value_name = "STEP|end")]
+        at: Moment,
         /// Where to write the new recording
         #[arg(short, long, value_name = "OUT")]
         output: PathBuf,
@@ -246,17 +247,18 @@ pub struct NetworkOption {
 #[command(next_help_heading = "Control (an END is [HOST:]PORT, unix:PATH or pty)")]
 pub struct ControlOptions {
     /// Serve gdb
-    #[arg(long, value_name = "END", value_parser = servers::listening)]
+    #[arg(long, value_name = "END", value_parser = with_paths(servers::listening))]
     pub gdb: Vec<Backend>,
     /// Serve QMP
-    #[arg(long, value_name = "END", value_parser = servers::listening)]
+    #[arg(long, value_name = "END", value_parser = with_paths(servers::listening))]
     pub qmp: Vec<Backend>,
     /// Serve the monitor; on a terminal, Ctrl-a c leads to it too
-    #[arg(long, value_name = "END", value_parser = servers::listening)]
+    #[arg(long, value_name = "END", value_parser = with_paths(servers::listening))]
     pub monitor: Vec<Backend>,
     /// Serve the screen at [HOST]:DISPLAY or unix:PATH, with [,password-file=FILE], or at none [default: on loopback,
     /// for a live machine that boots its firmware]
     #[arg(long, value_name = "WHERE", num_args = 0..=1, require_equals = true, default_missing_value = screen::USUAL)]
+    #[arg(value_parser = with_paths(str::parse::<Display>))]
     pub vnc: Option<Display>,
     /// Wait for gdb, QMP or the monitor to start the machine
     #[arg(long)]
@@ -273,6 +275,13 @@ pub fn explain(error: &clap::Error) -> ExitCode {
     let said = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more information"));
     let line = said.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ");
     report::conclude(Err(Usage(format!("{} (see --help)", line.trim_start_matches("error: "))).into()))
+}
+
+/// For values that can hold a path, which need not be UTF-8.
+fn with_paths<T: Clone + Send + Sync + 'static>(
+    parse: fn(&str) -> Result<T, OptionError>,
+) -> impl TypedValueParser<Value = T> {
+    OsStringValueParser::new().try_map(move |word| parse(&retake_host::text_of(&word)))
 }
 
 fn architecture(name: &str) -> Result<Architecture, &'static str> {

@@ -1,7 +1,7 @@
 //! What our own commands do.
 
 use std::hash::{BuildHasher, RandomState};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -13,22 +13,26 @@ use retake_timeline::{Engine, Exit, Session, Settings, Source};
 
 use crate::cli::{Budgets, Cli, Command, ControlOptions, MachineOptions, NetworkOption};
 use crate::launch::{Destination, Launch, mention_if_cut_short};
+use crate::moment::Moment;
 use crate::peripherals::Peripherals;
 use crate::report::{Progress, Usage, answer, tell};
 use crate::screen::Display;
-use crate::{auto, debug, demo, disks, guest, images, info, places, program, qemu, questions, screen};
+use crate::{auto, confine, debug, demo, disks, guest, images, info, places, program, qemu, questions, screen};
 
 pub fn execute(cli: Cli) -> Result<()> {
     let mut settings = settings(&cli.budgets)?;
     match cli.command {
         Command::Demo => demo::run(settings),
         Command::Record { output, auto, machine, control } if !auto.program.is_empty() => {
-            program::record(&auto, &machine, output, controlled(ConsoleMode::watching(), control), settings)
+            let launch =
+                Launch { outputs: Vec::from_iter(output.clone()), ..controlled(ConsoleMode::watching(), control) };
+            program::record(&auto, &machine, output, launch, settings)
         }
         Command::Record { output, auto, machine, control } => {
             settings.disk_writes = Writes::Temporary;
             if let Some(trigger) = auto.trigger()? {
-                let launch = interactive(control, &machine.network);
+                let launch =
+                    Launch { outputs: Vec::from_iter(output.clone()), ..interactive(control, &machine.network) };
                 return auto::record(&auto, trigger, output, boot(machine, settings)?, |session| {
                     interact(launch, session)
                 });
@@ -45,33 +49,39 @@ pub fn execute(cli: Cli) -> Result<()> {
             let source = open(file)?;
             debug::run(&source, &mut traveller(source.clone(), settings)?, at, listen, gdb_arguments)
         }
-        Command::Verify { file } => verify(&open(file)?, &settings),
+        Command::Verify { file } => verify(&open_confined(file, None)?, &settings),
         Command::Info { json, file } => info::show(&places::named_or_latest(file)?, json),
         Command::Question(question) => questions::ask(question, &settings),
         Command::Cut { file, from, to, output } => {
-            let source = open(file)?;
-            let (first, last) = source.history().into_inner();
-            traveller(source, settings)?.cut(from.map_or(first, Step), to.map_or(last, Step), &output)?;
+            let file = places::named_or_latest(file)?;
+            confine::cutter(&file, &output);
+            let source = Source::open(&file)?;
+            let from = from.map_or(*source.history().start(), Step);
+            let to = to.unwrap_or(Moment::End).in_history_of(&source);
+            traveller(source, settings)?.cut(from, to, &output)?;
             places::note_latest(&output);
             Ok(())
         }
         Command::Screenshot { file, at, output } => {
-            let source = open(file)?;
+            let source = open_confined(file, Some(&output))?;
             source.refuse_to_replace(&output)?;
-            let step = at.map_or(*source.history().end(), Step);
+            let step = at.unwrap_or(Moment::End).in_history_of(&source);
             screen::save(&mut traveller(source, settings)?, step, &output)
         }
         Command::Branch { file, at, output, disks, network, control } => {
             (settings.disk_writes, settings.follow_backing) = (Writes::Temporary, disks.follow_backing);
-            let mut session = traveller(open(file)?, settings)?;
+            let source = open(file)?;
+            let (at, mut session) = (at.for_a_branch_of(&source), traveller(source, settings)?);
             if network.net.is_some() && session.machine().description().network_cards.is_empty() {
                 return Err(Usage("--net: the recorded machine has no network card".into()).into());
             }
             let images = disks.open_for_branch(session.machine().description())?;
-            session.reach(Step(at))?;
+            let launch = Launch { record: Some(Destination::File(output.clone())), ..interactive(control, &network) };
+            confine::before_branch(&session, &launch, &disks.disk);
+            session.reach(at)?;
             images.supply(&mut session)?;
             session.go_live(&output)?;
-            interact(Launch { record: Some(Destination::File(output)), ..interactive(control, &network) }, &mut session)
+            interact(launch, &mut session)
         }
         Command::Serve(options) => crate::serve::run(options),
         Command::SystemX86_64(line) => qemu::run(Architecture::X86_64, line.words, settings),
@@ -97,8 +107,8 @@ fn settings(budgets: &Budgets) -> Result<Settings> {
     Ok(Settings {
         index_grows_with_memory: budgets.index_budget.is_none(),
         engine,
-        index_budget: budgets.index_budget.unwrap_or(usual.index_budget),
-        memory_budget: budgets.memory_budget.unwrap_or(usual.memory_budget),
+        index_budget: budgets.index_budget.flatten().unwrap_or(usual.index_budget),
+        memory_budget: budgets.memory_budget.flatten().unwrap_or(usual.memory_budget),
         snapshot_file: places::snapshots(),
         perf_map: wants_perf_map
             .then(retake_timeline::PerfMap::create)
@@ -110,6 +120,13 @@ fn settings(budgets: &Budgets) -> Result<Settings> {
 
 fn open(file: Option<PathBuf>) -> Result<Arc<Source>> {
     Ok(Source::open(&places::named_or_latest(file)?)?)
+}
+
+/// Opens a recording for a command that needs nothing else from here on, but `output`.
+pub fn open_confined(file: Option<PathBuf>, output: Option<&Path>) -> Result<Arc<Source>> {
+    let file = places::named_or_latest(file)?;
+    confine::reader(&file, output);
+    Ok(Source::open(&file)?)
 }
 
 /// A replay that shows the progress of its seeks.

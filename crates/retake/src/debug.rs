@@ -2,41 +2,27 @@
 
 use std::ffi::OsString;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
-use std::str::FromStr;
-use std::thread;
+use std::path::{Path, PathBuf};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use retake_control::{Manners, Protocol};
-use retake_host::{Address, Backend, CharDevice, ConsoleMode, Socket};
-use retake_machine::{Architecture, Step};
-use retake_timeline::{Handle, Session, Source};
+use retake_host::{Address, Backend, CharDevice, ConsoleMode, Socket, Standby};
+use retake_machine::Architecture;
+use retake_timeline::{Session, Source};
 
 use crate::launch::Launch;
-use crate::program;
+use crate::moment::Moment;
 use crate::questions::kernel_symbols_for_gdb;
 use crate::report::tell;
 use crate::servers::{MANNERS, Servers};
+use crate::{confine, program};
 
 /// Adds the commands `when` and `seek`.
 const SCRIPT: &str = include_str!("debug.gdb");
-
-#[derive(Clone, Copy)]
-pub enum Moment {
-    Step(Step),
-    End,
-}
-
-impl FromStr for Moment {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text {
-            "end" => Ok(Self::End),
-            _ => text.parse().map(|step| Self::Step(Step(step))).map_err(|_| "this is neither a step nor `end`"),
-        }
-    }
-}
+/// What is in the private folder: the socket, that script, and the commands for before and after gdb connects.
+const SOCKET: &str = "socket";
+const SCRIPT_FILES: [&str; 3] = ["commands.gdb", "before.gdb", "after.gdb"];
 
 pub fn run(
     source: &Source,
@@ -45,33 +31,44 @@ pub fn run(
     listen: Option<Backend>,
     arguments: Vec<OsString>,
 ) -> Result<()> {
-    let files = tempfile::tempdir().context("cannot create a temporary folder")?;
+    let private = tempfile::Builder::new().prefix("retake").permissions(PermissionsExt::from_mode(0o700)).tempdir();
+    let private = private.context("cannot create a temporary folder")?;
+    let folder = private.path();
+    let gdb = listen.is_none().then(|| Gdb::stand_by(session, folder, arguments)).transpose()?;
+    let own_socket = Socket { address: Address::Unix(folder.join(SOCKET)), server: true, wait: false };
+    let end = listen.unwrap_or(Backend::Socket(own_socket));
+    session.file().into_iter().for_each(|recording| confine::debugger(recording, &end));
+
     let mut focus = program::debug::find(source, session)?;
-    match (at, session.history()) {
-        (Some(Moment::Step(step)), _) => session.reach(step)?,
-        (Some(Moment::End), Some(history)) => session.reach(focus.map_or(*history.end(), |focus| focus.last))?,
-        _ => {}
+    match (at, focus) {
+        (Some(Moment::End), Some(focus)) => session.reach(focus.last)?,
+        (Some(at), _) => session.reach(at.in_history_of(source))?,
+        (None, _) => {}
     }
     if focus.take_if(|focus| !focus.covers(session.machine())).is_some() {
         tell("that step is outside the recorded program, so this is the whole machine");
     }
-    let symbols = focus.map_or(Ok(Vec::new()), |focus| program::debug::symbols(focus, files.path()))?;
+    let symbols = focus.map_or(Ok(Vec::new()), |focus| program::debug::symbols(focus, folder))?;
     let manners = Manners { focus, ..MANNERS };
     // From here on the terminal is gdb's, and no place for a progress bar.
     session.on_progress(|_, _| ());
-    match listen {
-        Some(end) => {
-            if let Backend::Socket(Socket { address, .. }) = &end
-                && !matches!(address, Address::Tcp { port: 0, .. })
-            {
-                let message = format!("in gdb, type: target remote {address}");
-                session.handle().post(move |_| tell(&message));
-            }
-            symbols.iter().for_each(|command| tell(&format!("for symbols, first type: {command}")));
-            serve(session, end, manners)
+    let Some(gdb) = gdb else {
+        if let Backend::Socket(Socket { address, .. }) = &end
+            && !matches!(address, Address::Tcp { port: 0, .. })
+        {
+            let message = format!("in gdb, type: target remote {address}");
+            session.handle().post(move |_| tell(&message));
         }
-        None => with_gdb(session, manners, &symbols, arguments),
+        symbols.iter().for_each(|command| tell(&format!("for symbols, first type: {command}")));
+        return serve(session, end, manners);
+    };
+    // Within one program, the kernel's names would only be mistaken for its own.
+    let kernel = if focus.is_none() { kernel_symbols_for_gdb(session, folder)? } else { None };
+    for (name, text) in SCRIPT_FILES.into_iter().zip([SCRIPT, &symbols.join("\n"), &kernel.unwrap_or_default()]) {
+        fs::write(folder.join(name), format!("{text}\n"))
+            .with_context(|| format!("cannot write to {}", folder.display()))?;
     }
+    gdb.debug(session, end, Manners { resume_on_detach: false, ..manners })
 }
 
 /// The terminal's keys are left alone: they are gdb's.
@@ -86,33 +83,52 @@ fn serve(session: &mut Session, end: Backend, manners: Manners) -> Result<()> {
     console.output.drain().context("cannot write the guest's output")
 }
 
-fn with_gdb(session: &mut Session, manners: Manners, symbols: &[String], arguments: Vec<OsString>) -> Result<()> {
-    let private = tempfile::Builder::new().prefix("retake").permissions(PermissionsExt::from_mode(0o700)).tempdir();
-    let folder = private.context("cannot create a temporary folder")?;
-    let (socket, script) = (folder.path().join("socket"), folder.path().join("commands.gdb"));
-    std::fs::write(&script, SCRIPT).with_context(|| format!("cannot write {}", script.display()))?;
-    let mut gdb = Command::new(std::env::var_os("RETAKE_GDB").unwrap_or_else(|| usual_gdb(session).into()));
-    gdb.args(symbols.iter().flat_map(|command| ["-ex", command]));
-    gdb.args(["-q", "-ix"]).arg(script).args(["-ex", &format!("target remote {}", socket.display())]);
-    // Within one program, the kernel's names would only be mistaken for its own.
-    let kernel = if manners.focus.is_none() { kernel_symbols_for_gdb(session, folder.path())? } else { None };
-    gdb.args(kernel.iter().flat_map(|command| ["-ex", command])).args(arguments);
-    retake_host::leave_ctrl_c_to(&mut gdb);
+/// It is made ready before any guest code runs, since a confined process starts no program.
+struct Gdb {
+    name: String,
+    program: Standby,
+}
 
-    let handle = session.handle();
-    let child = thread::spawn(move || {
-        let outcome = run_gdb(&handle, gdb);
-        handle.quit();
-        outcome
-    });
-    let end = Backend::Socket(Socket { address: Address::Unix(socket), server: true, wait: false });
-    let served = serve(session, end, Manners { resume_on_detach: false, ..manners });
-    if served.is_err() {
-        // If the session never ran, the thread still waits for it.
-        session.quit();
-        let _ = session.run();
+impl Gdb {
+    fn stand_by(session: &Session, folder: &Path, arguments: Vec<OsString>) -> Result<Self> {
+        let chosen = std::env::var_os("RETAKE_GDB").filter(|name| !name.is_empty());
+        let path = chosen.map_or_else(|| usual_gdb(session).into(), PathBuf::from);
+        let [script, before, after] = SCRIPT_FILES.map(|name| folder.join(name));
+        let connect = OsString::from_iter(["target remote ".as_ref(), folder.join(SOCKET).as_os_str()]);
+        let program = Standby::new(&path, |gdb| {
+            gdb.args(["-q", "-ix"]).arg(script).arg("-x").arg(before);
+            gdb.arg("-ex").arg(connect).arg("-x").arg(after).args(arguments)
+        });
+        let name = path.display().to_string();
+        Ok(Self {
+            program: program.with_context(|| format!("cannot start {name} (install it, or use --listen)"))?,
+            name,
+        })
     }
-    served.and(child.join().expect("waiting for gdb does not panic"))
+
+    fn debug(self, session: &mut Session, end: Backend, manners: Manners) -> Result<()> {
+        retake_host::ignore_ctrl_c();
+        let handle = session.handle();
+        let child = thread::spawn(move || {
+            // The first call is answered once the server listens.
+            let outcome = handle.call(|_| ()).map_err(anyhow::Error::from).and_then(|()| self.run());
+            handle.quit();
+            outcome
+        });
+        let served = serve(session, end, manners);
+        if served.is_err() {
+            // If the session never ran, the thread still waits for it.
+            session.quit();
+            let _ = session.run();
+        }
+        served.and(child.join().expect("waiting for gdb does not panic"))
+    }
+
+    fn run(self) -> Result<()> {
+        let status = self.program.run().with_context(|| format!("cannot start {}", self.name))?;
+        ensure!(status.success(), "{} ended with {status}", self.name);
+        Ok(())
+    }
 }
 
 /// Debian's plain gdb knows only the host's architecture. Other systems have one gdb for all.
@@ -126,13 +142,4 @@ fn usual_gdb(session: &Session) -> &'static str {
     } else {
         "gdb"
     }
-}
-
-fn run_gdb(handle: &Handle, mut gdb: Command) -> Result<()> {
-    // The first call is answered once the server listens.
-    handle.call(|_| ())?;
-    let name = gdb.get_program().display().to_string();
-    let status = gdb.status().with_context(|| format!("cannot start {name} (install it, or use --listen)"))?;
-    ensure!(status.success(), "{name} ended with {status}");
-    Ok(())
 }

@@ -56,7 +56,12 @@ pub fn power_on(
     if let Some((_, image)) = opened.iter().find(|(_, image)| image.is_file() && !medium_of(image).read_only) {
         settings.snapshot_file = Some(image.beside("snapshots"));
     }
-    let mut session = Session::live(Machine::new(description, Arc::new(images))?, settings);
+    let machine = Machine::new(description, Arc::new(images)).map_err(|error| match error {
+        // The description is what the command line has said.
+        retake_machine::Error::Description(mistake) => Usage(mistake).into(),
+        other => anyhow::Error::from(other),
+    });
+    let mut session = Session::live(machine?, settings);
     opened.into_iter().try_for_each(|(number, image)| session.connect_image(number, image))?;
     Ok(session)
 }

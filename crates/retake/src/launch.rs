@@ -9,10 +9,10 @@ use retake_introspect::auto::Plan;
 use retake_timeline::{Event, Exit, Session, Snapshot, Source};
 
 use crate::peripherals::Peripherals;
-use crate::places;
 use crate::report::tell;
 use crate::screen::Display;
 use crate::servers::Servers;
+use crate::{confine, places};
 
 /// How long a socket or a pseudo-terminal gets to take the guest's last output.
 const LAST_WORDS: Duration = Duration::from_secs(1);
@@ -27,11 +27,16 @@ pub enum Destination {
 pub struct Launch {
     /// The host's end of each serial port.
     pub serial: Vec<Backend>,
+    /// Further ends that get a copy of a serial port's output.
+    pub logs: Vec<(u8, Backend)>,
     /// How a serial port on standard input and output treats keys.
     pub console: ConsoleMode,
     pub peripherals: Peripherals,
     pub display: Display,
     pub record: Option<Destination>,
+    /// Other files that are written while the machine runs, and one that is removed after it.
+    pub outputs: Vec<PathBuf>,
+    pub pid_file: Option<PathBuf>,
     /// A snapshot to start from.
     pub load: Option<String>,
     /// A name for the state in which the machine starts.
@@ -54,10 +59,13 @@ impl Launch {
         let serial = vec![Backend::Stdio { monitor: false }];
         Self {
             serial,
+            logs: Vec::new(),
             console,
             peripherals: Peripherals::default(),
             display: Display::None,
             record: None,
+            outputs: Vec::new(),
+            pid_file: None,
             load: None,
             save: None,
             paused: false,
@@ -67,13 +75,13 @@ impl Launch {
 
     pub fn run(self, session: &mut Session) -> Result<Exit> {
         self.servers.check(&self.serial)?;
-        for backend in self.serial.iter().chain(self.servers.ends.iter().map(|(_, end)| end)) {
-            if let Backend::File(output) = backend {
-                places::refuse_to_overwrite(output, session.file())?;
-            }
-        }
+        let ports = || (0..).zip(&self.serial).chain(self.logs.iter().map(|(port, log)| (*port, log)));
+        let ends = ports().map(|(_, end)| end).chain(self.servers.ends.iter().map(|(_, end)| end));
+        let images = session.drive_infos().into_iter().filter_map(|drive| Some(drive.image?.0));
+        let inputs: Vec<_> = images.chain(session.file().map(PathBuf::from)).collect();
+        ends.filter_map(Backend::file).try_for_each(|output| places::refuse_to_overwrite(output, &inputs))?;
         let (mut console, mut devices, mut unattended) = (None, Vec::<CharDevice>::new(), Vec::new());
-        for (port, backend) in (0..).zip(&self.serial) {
+        for (port, backend) in ports() {
             let device = if let Backend::Stdio { .. } = backend {
                 let handle = session.handle();
                 console.insert(Console::open(self.console, move || handle.quit())?).guest.clone()
@@ -98,6 +106,7 @@ impl Launch {
     fn start(&self, session: &mut Session) -> Result<()> {
         report_events(session);
         let notice = self.display.connect(session)?;
+        confine::machine(session, self);
         if let Some(name) = &self.load {
             session.load_snapshot(name)?;
         }

@@ -3,6 +3,7 @@
 mod auto;
 mod cli;
 mod commands;
+mod confine;
 mod debug;
 mod demo;
 mod disks;
@@ -10,6 +11,7 @@ mod guest;
 mod images;
 mod info;
 mod launch;
+mod moment;
 mod peripherals;
 mod places;
 mod program;

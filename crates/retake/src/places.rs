@@ -25,6 +25,11 @@ fn data() -> Result<PathBuf> {
     folder("XDG_DATA_HOME", ".local/share")
 }
 
+/// Made now, for a process that will not be allowed to later.
+pub fn created_data() -> Option<PathBuf> {
+    data().and_then(created).ok()
+}
+
 pub fn cache() -> Result<PathBuf> {
     created(folder("XDG_CACHE_HOME", ".cache")?)
 }

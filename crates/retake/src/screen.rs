@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use retake_host::vnc::{Access, FIRST_PORT, Password};
-use retake_host::{Address, Listener, OptionError, OptionList, PictureFormat};
+use retake_host::{Address, BYTE_ORDER_MARK, Listener, OptionError, OptionList, PictureFormat, path_of};
 use retake_machine::Step;
 use retake_timeline::{Mode, Session};
 
@@ -46,9 +46,9 @@ impl FromStr for Display {
 /// The first line of a file.
 pub fn read_password(path: &str) -> Result<Password, OptionError> {
     let mut text = String::new();
-    let read = File::open(path).and_then(|file| file.take(4096).read_to_string(&mut text));
+    let read = File::open(path_of(path)).and_then(|file| file.take(4096).read_to_string(&mut text));
     read.map_err(|error| OptionError(format!("cannot read the password in {path}: {error}")))?;
-    text.lines().next().unwrap_or_default().parse()
+    text.trim_start_matches(BYTE_ORDER_MARK).split(['\r', '\n']).next().unwrap_or_default().parse()
 }
 
 fn port(display: &str) -> Result<u16, OptionError> {
@@ -61,7 +61,7 @@ impl Display {
     pub fn parse(mut list: OptionList) -> Result<Self, OptionError> {
         let place = list.take("vnc").unwrap_or_default();
         let address = match (place.strip_prefix("unix:"), place.rsplit_once(':')) {
-            (Some(path), _) if !path.is_empty() => Address::Unix(path.into()),
+            (Some(path), _) if !path.is_empty() => Address::Unix(path_of(path)),
             (None, Some((host, display))) => Address::tcp(&format!("{host}:{}", port(display)?))?,
             _ if place == "none" => return list.finish().map(|()| Self::None),
             _ => return Err(OptionError("VNC is served at [HOST]:DISPLAY, unix:PATH or none".into())),
@@ -77,6 +77,11 @@ impl Display {
         };
         let optional = list.switch("optional")?.unwrap_or(false);
         list.finish().map(|()| Self::Vnc(Vnc { address, last_port, access, optional }))
+    }
+
+    /// The place that the user has named.
+    pub fn address(&self) -> Option<&Address> {
+        if let Self::Vnc(vnc) = self { Some(&vnc.address) } else { None }
     }
 
     /// Starts the server, and gives a line that says where it is.

@@ -2,8 +2,15 @@
 
 const MIB: u64 = 1 << 20;
 
+pub type Budget = Option<u64>;
+
 pub fn bytes(text: &str) -> Result<u64, String> {
     parse(text, 1)
+}
+
+/// Nothing, as in an empty variable, leaves the default.
+pub fn budget(text: &str) -> Result<Budget, String> {
+    (!text.is_empty()).then(|| bytes(text)).transpose()
 }
 
 /// A bare number counts mebibytes.

@@ -101,6 +101,10 @@ impl Session {
 
 /// Each call waits for the machine's thread, so a client cannot pile up work for it.
 impl Desktop for Handle {
+    fn name(&self) -> Option<String> {
+        self.call(|session| session.settings.name.clone()).ok()?
+    }
+
     fn picture(&self) -> Option<Picture> {
         let look = |session: &mut Session| {
             session.desk.has_had_a_viewer = true;

@@ -218,6 +218,10 @@ impl Session {
         self.progress = Some(Box::new(report));
     }
 
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
     pub fn machine(&self) -> &Machine {
         &self.machine
     }

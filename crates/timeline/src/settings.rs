@@ -77,6 +77,8 @@ fn seconds_east_of_utc(at: i64) -> i64 {
 
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// What the user calls the machine.
+    pub name: Option<String>,
     pub engine: Engine,
     pub pacing: Pacing,
     pub clock_start: ClockStart,
@@ -104,6 +106,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            name: None,
             engine: Engine::default(),
             pacing: Pacing::default(),
             clock_start: ClockStart::default(),

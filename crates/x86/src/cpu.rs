@@ -62,6 +62,8 @@ impl Cpu {
             model: system.model,
             apic_id: system.apic_id,
             processors: system.processors,
+            sockets: system.sockets,
+            threads: system.threads,
             a20_masked: system.a20_masked,
             msrs: system.msrs.clone(),
             segments,

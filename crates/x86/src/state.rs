@@ -195,6 +195,11 @@ pub struct System {
     pub apic_id: u8,
     /// How many processors the machine has.
     pub processors: u8,
+    /// How many packages they are in, and how many threads a core has. Zero stands for one.
+    #[serde(default)]
+    pub sockets: u8,
+    #[serde(default)]
+    pub threads: u8,
     pub activity: Activity,
     pub shadow: Shadow,
     pub nmi_pending: bool,

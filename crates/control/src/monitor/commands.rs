@@ -1,7 +1,6 @@
 //! The monitor's commands.
 
-use std::path::Path;
-
+use retake_host::path_of;
 use retake_machine::{Input, Step};
 use retake_timeline::{Handle, Session};
 
@@ -91,7 +90,7 @@ pub(super) const COMMANDS: &[Command<Run>] = &[
         change_medium,
     ),
     command("begin_record", "FILE", "record a live machine from here on", |call| {
-        with_text(call, "a file", |session, file| session.begin_record(Path::new(file)))
+        with_text(call, "a file", |session, file| session.begin_record(&path_of(file)))
     }),
     command("end_record", "", "complete the recording; the machine goes on", |call| {
         act(call, |session| Ok(session.end_record()?))
@@ -161,7 +160,7 @@ fn save_memory(call: &mut Call, space: Space) -> Result<String> {
     let file = call.words.last_text("a file")?;
     let mut size = Call { session: call.session, monitor: call.monitor, words: super::Words::new(&size) };
     let bytes = size.number("a size")?;
-    act(&mut size, |session| actions::save_memory(session, space, address, bytes, Path::new(&file)))
+    act(&mut size, |session| actions::save_memory(session, space, address, bytes, &path_of(&file)))
 }
 
 fn save_snapshot(call: &mut Call) -> Result<String> {

@@ -1,7 +1,5 @@
 //! The monitor's commands for the screen, keyboard and pointer.
 
-use std::path::Path;
-
 use retake_machine::{Input, Pointer};
 use retake_timeline::Handle;
 
@@ -13,7 +11,7 @@ use crate::error::{Refusal, Result, refuse};
 pub(super) fn screendump(call: &mut Call) -> Result<String> {
     let format = |words: &mut Words| words.flag("-f").then(|| words.text("a format")).transpose();
     let (before, file, after) = (format(&mut call.words)?, call.words.text("a file")?, format(&mut call.words)?);
-    act(call, |session| desk::screendump(session, Path::new(&file), after.or(before).as_deref()))
+    act(call, |session| desk::screendump(session, &retake_host::path_of(&file), after.or(before).as_deref()))
 }
 
 pub(super) fn send_key(handle: &Handle, mut words: Words) -> Result {

@@ -1,5 +1,7 @@
 //! Line editing over any byte stream whose other end is a terminal: Emacs keys, history and completion.
 
+use retake_host::{BYTE_ORDER_MARK, stand_in};
+
 use crate::client::Framer;
 
 const MAX_LINE: usize = 4096;
@@ -39,11 +41,24 @@ impl Framer for Keys {
     type Request = Vec<Key>;
 
     fn feed(&mut self, bytes: &[u8]) -> Vec<Vec<Key>> {
-        vec![bytes.iter().filter_map(|&byte| self.key(byte)).collect()]
+        let mut keys = Vec::new();
+        for &byte in bytes {
+            if !(0x80..0xc0).contains(&byte) {
+                keys.extend(self.stray_bytes());
+            }
+            keys.extend(self.key(byte));
+        }
+        vec![keys]
     }
 }
 
 impl Keys {
+    /// Bytes that have made no character may be part of a file's name all the same.
+    fn stray_bytes(&mut self) -> Vec<Key> {
+        let is_stray = self.pending.first().is_some_and(|byte| !byte.is_ascii());
+        self.pending.extract_if(.., |_| is_stray).map(|byte| Key::Text(stand_in(byte))).collect()
+    }
+
     fn key(&mut self, byte: u8) -> Option<Key> {
         if std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n' {
             return None;
@@ -70,7 +85,8 @@ impl Keys {
             [0x17] => Some(Key::EraseWord),
             [0x03] => Some(Key::Abandon),
             _ => match str::from_utf8(&self.pending) {
-                Err(error) if error.error_len().is_none() => return None,
+                Err(_) if !self.pending[0].is_ascii() && self.pending.len() < MAX_LINE => return None,
+                Ok(BYTE_ORDER_MARK) => None,
                 text => text.ok().and_then(|text| text.chars().next()).filter(|c| !c.is_control()).map(Key::Text),
             },
         };

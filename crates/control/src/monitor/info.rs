@@ -16,6 +16,7 @@ pub(super) const SUBJECTS: &[Command<Handler>] = &[
     Command::new("hash", "", "the hash of the whole machine", |call| Ok(call.session.hash())),
     Command::new("jit", "", "how often the engine took each of its slow paths", engine),
     Command::new("mice", "", "the pointing devices, with * at the one in use", desk::mice),
+    Command::new("name", "", "the machine's name", |call| Ok(call.session.settings().name.clone().unwrap_or_default())),
     Command::new("registers|r", "[-a]", "the registers of the chosen processor, or of all", registers),
     Command::new("replay", "", "the recording, and the position in it", replay),
     Command::new("snapshots", "", "the snapshots", snapshots),

@@ -39,6 +39,9 @@ pub(super) const COMMANDS: &[(&str, Command)] = &[
     ("query-commands", |_| ask(|_| Ok(command_names().map(|name| json!({"name": name})).collect()))),
     ("query-cpus-fast", |_| ask(|session| Ok((0..session.machine().processor_count()).map(processor).collect()))),
     ("query-mice", |_| ask(desk::query_mice)),
+    ("query-name", |_| {
+        ask(|session| Ok(session.settings().name.as_ref().map_or(json!({}), |name| json!({"name": name}))))
+    }),
     ("query-replay", |_| ask(query_replay)),
     ("query-retake-auto-record", |_| ask(auto::query)),
     ("query-status", |_| {

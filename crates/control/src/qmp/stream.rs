@@ -1,5 +1,6 @@
 //! Cuts a stream into JSON values, which need no line ends between them. Bad JSON is dropped to the end of its line.
 
+use retake_host::BYTE_ORDER_MARK;
 use serde_json::{Deserializer, Value};
 
 use crate::client::Framer;
@@ -46,7 +47,12 @@ impl JsonStream {
     /// Returns what is incomplete. It is called once a read, since once a line would take quadratic time.
     fn parse<'a>(&mut self, mut text: &'a [u8], requests: &mut Vec<Result<Value>>) -> &'a [u8] {
         loop {
+            let mark = BYTE_ORDER_MARK.as_bytes();
             text = text.trim_ascii_start();
+            text = text.strip_prefix(mark).unwrap_or(text).trim_ascii_start();
+            if mark.starts_with(text) {
+                return text;
+            }
             let mut values = Deserializer::from_slice(text).into_iter();
             match values.next() {
                 Some(Ok(value)) => {

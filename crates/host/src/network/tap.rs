@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use mio::unix::SourceFd;
@@ -12,7 +12,7 @@ use mio::{Events, Interest, Registry, Token};
 
 use super::cable::{Cable, Framing};
 use super::{End, Port};
-use crate::{OpenError, OptionError, OptionList};
+use crate::{OpenError, OptionError, OptionList, Standby, path_of};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TapNetwork(Kind);
@@ -40,7 +40,7 @@ impl TapNetwork {
             return Err(OptionError(format!("ifname has at most {} bytes", libc::IFNAMSIZ - 1)));
         }
         let [up, down] = ["script", "downscript"]
-            .map(|key| options.take(key).filter(|path| !path.is_empty() && path != "no").map(PathBuf::from));
+            .map(|key| options.take(key).filter(|path| !path.is_empty() && path != "no").map(path_of));
         Ok(TapNetwork(Kind::Named { name, up, down }))
     }
 
@@ -58,8 +58,9 @@ impl TapNetwork {
             tell(&format!("the network is on the TAP interface {chosen}"));
         }
         let mut end = TapEnd::new(file, registry).map_err(failed)?;
+        let down = down.as_ref().map(|script| prepare(script, &chosen)).transpose().map_err(failed)?;
         up.iter().try_for_each(|script| run(script, &chosen)).map_err(failed)?;
-        end.down = down.clone().map(|script| (script, chosen));
+        end.down = down;
         Ok(end)
     }
 }
@@ -94,20 +95,23 @@ fn attach(_: &str) -> io::Result<(File, String)> {
     Err(io::Error::other("only Linux has them by name: pass one with fd=N"))
 }
 
-fn run(script: &Path, interface: &str) -> io::Result<()> {
+fn prepare(script: &Path, interface: &str) -> io::Result<Standby> {
     // Standard output is the guest's.
-    let status = Command::new(script).arg(interface).stdin(Stdio::null()).stdout(io::stderr()).status();
-    match status {
-        Ok(status) if status.success() => Ok(()),
-        Ok(status) => Err(io::Error::other(format!("{} ended with {status}", script.display()))),
-        Err(error) => Err(io::Error::other(format!("cannot run {}: {error}", script.display()))),
+    Standby::new(script, |command| command.arg(interface).stdin(Stdio::null()).stdout(io::stderr()))
+        .map_err(|error| io::Error::other(format!("cannot run {}: {error}", script.display())))
+}
+
+fn run(script: &Path, interface: &str) -> io::Result<()> {
+    match prepare(script, interface)?.run()? {
+        status if status.success() => Ok(()),
+        status => Err(io::Error::other(format!("{} ended with {status}", script.display()))),
     }
 }
 
 pub struct TapEnd {
     cable: Cable,
-    /// The script to run at the end, and the interface's name.
-    down: Option<(PathBuf, String)>,
+    /// The script to run at the end.
+    down: Option<Standby>,
 }
 
 impl TapEnd {
@@ -130,9 +134,9 @@ impl End for TapEnd {
 
 impl Drop for TapEnd {
     fn drop(&mut self) {
-        if let Some((script, interface)) = &self.down {
+        if let Some(script) = self.down.take() {
             // The script's own complaint has reached the user, and there is nothing left to undo.
-            let _ = run(script, interface);
+            let _ = script.run();
         }
     }
 }

@@ -20,7 +20,6 @@ const CUT_TEXT: u8 = 6;
 const QEMU_MESSAGE: u8 = 255;
 const QEMU_KEY_EVENT: u8 = 0;
 
-const DESKTOP_NAME: &str = "retake";
 /// The bits of a client's button mask for our left, right, middle and first side button.
 const BUTTONS: [u8; 4] = [0, 2, 1, 7];
 const WHEEL_UP: u8 = 3;
@@ -31,7 +30,8 @@ pub fn serve(shared: &Shared, mut stream: Stream) -> io::Result<()> {
     let desktop = &*shared.desktop;
     let Some(picture) = desktop.picture() else { return Ok(()) };
     let size = [picture.width, picture.height].map(|pixels| (pixels as u16).to_be_bytes());
-    let name = [&(DESKTOP_NAME.len() as u32).to_be_bytes(), DESKTOP_NAME.as_bytes()].concat();
+    let name = desktop.name().map_or("retake".into(), |name| format!("retake ({name})"));
+    let name = [&(name.len() as u32).to_be_bytes(), name.as_bytes()].concat();
     stream.write_all(&[size.as_flattened(), &PixelFormat::NATIVE, &name].concat())?;
 
     let wishes = Wishes::new(picture.width, picture.height)?;

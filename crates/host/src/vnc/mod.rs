@@ -27,6 +27,10 @@ const MAX_CLIENTS: usize = 32;
 
 /// What a server shows and controls. Its methods are called on the clients' threads, and may block them.
 pub trait Desktop: Send + Sync + 'static {
+    /// For the title of a client's window.
+    fn name(&self) -> Option<String> {
+        None
+    }
     /// The screen as it is now, or nothing if it is gone for good.
     fn picture(&self) -> Option<Picture>;
     fn key(&self, code: u8, down: bool);

@@ -7,6 +7,7 @@ mod binary;
 mod iso;
 mod name;
 mod recorder;
+mod script;
 mod stubs;
 
 use std::fs::{self, File};
@@ -18,6 +19,7 @@ pub use autorun::{Autorun, Disc, DiscError};
 pub use name::BinaryName;
 pub use recorder::{ArmError, Recorder};
 use retake_machine::{Event, Machine};
+pub use script::mended_script;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {

@@ -47,6 +47,8 @@ struct Latches {
 pub struct Chipset {
     layout: Layout,
     model: Model,
+    /// The sockets and threads, as processors hold them.
+    topology: [u8; 2],
     kernel: Option<Kernel>,
     pub interrupts: Interrupts,
     latches: Latches,
@@ -67,7 +69,8 @@ impl Platform for Chipset {
         let layout = Layout::new(description.memory_mib, firmware::size(images)?);
         let kernel = (!images.kernel.is_empty()).then(|| Kernel::new(images, &layout, model)).transpose()?;
         let (interrupts, latches, a20) = Default::default();
-        let chipset = Chipset { layout, model, kernel, interrupts, latches, a20 };
+        let topology = [description.sockets, description.threads].map(|count| if count > 1 { count as u8 } else { 0 });
+        let chipset = Chipset { layout, model, topology, kernel, interrupts, latches, a20 };
         Ok(Board::new(chipset, catalog::devices(description, images, &layout)?))
     }
 
@@ -81,7 +84,12 @@ impl Platform for Chipset {
 
     fn reset(&mut self, processors: usize) -> Vec<Cpu> {
         (self.interrupts, self.latches, self.a20) = (Interrupts::new(processors), Latches::default(), None);
-        (0..processors).map(|index| Cpu::new(self.model, index as u8, processors as u8)).collect()
+        let processor = |index| {
+            let mut cpu = Cpu::new(self.model, index, processors as u8);
+            [cpu.system.sockets, cpu.system.threads] = self.topology;
+            cpu
+        };
+        (0..processors as u8).map(processor).collect()
     }
 
     fn boot(pc: &mut Pc, at_power_on: bool) {
@@ -214,6 +222,11 @@ fn check(description: &Description) -> Result<Model, Error> {
     let Description { processors, memory_mib, cpu, .. } = description;
     if !(1..=MAX_PROCESSORS).contains(processors) {
         return refuse(format!("a PC has 1 to {MAX_PROCESSORS} processors, not {processors}"));
+    }
+    // APIC IDs have no gaps, and each level takes whole bits of them.
+    let Description { sockets, threads, .. } = description;
+    if !threads.is_power_of_two() || *sockets > 1 && !(processors / sockets).is_power_of_two() {
+        return refuse("on a PC, threads are a power of two, and so are the cores of each of several sockets".into());
     }
     if !(2..=MAX_MEMORY_MIB).contains(memory_mib) {
         return refuse(format!("a PC has 2 to {MAX_MEMORY_MIB} MiB of memory, not {memory_mib}"));

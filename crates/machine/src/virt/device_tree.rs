@@ -14,6 +14,7 @@ use crate::slot::{Placement, Slot};
 const GIC_HANDLE: u32 = 1;
 const CLOCK_HANDLE: u32 = 2;
 const GPIO_HANDLE: u32 = 3;
+const FIRST_CPU_HANDLE: u32 = 4;
 
 const SPI: u32 = 0;
 const PPI: u32 = 1;
@@ -31,6 +32,9 @@ pub fn generate(description: &Description, model: Model, slots: &[Slot]) -> Tree
     root.strings("compatible", &["linux,dummy-virt"]).strings("model", &["linux,dummy-virt"]);
     root.cells("#address-cells", &[2]).cells("#size-cells", &[2]).cells("interrupt-parent", &[GIC_HANDLE]);
     add_processors(root, description.processors, model);
+    if description.sockets > 1 || description.threads > 1 {
+        add_topology(root.child("cpus"), description);
+    }
 
     let gic = root.child(&format!("intc@{GIC_DISTRIBUTOR:x}")).strings("compatible", &["arm,cortex-a15-gic"]);
     gic.flag("interrupt-controller").cells("#interrupt-cells", &[3]).cells("#address-cells", &[0]);
@@ -64,6 +68,18 @@ fn add_processors(root: &mut Node, processors: u32, model: Model) {
     let interrupts = TIMER_PPIS.map(|ppi| [PPI, ppi.into(), on_every_processor | LEVEL_HIGH]);
     let timer = root.child("timer").strings("compatible", &["arm,armv8-timer"]);
     timer.cells("interrupts", interrupts.as_flattened()).flag("always-on");
+}
+
+fn add_topology(cpus: &mut Node, &Description { processors, sockets, threads, .. }: &Description) {
+    let in_socket = processors / sockets;
+    for index in 0..processors {
+        let handle = [FIRST_CPU_HANDLE + index];
+        cpus.child(&format!("cpu@{index}")).cells("phandle", &handle);
+        let cluster = cpus.child("cpu-map").child(&format!("socket{}", index / in_socket)).child("cluster0");
+        let core = cluster.child(&format!("core{}", index % in_socket / threads));
+        let leaf = if threads > 1 { core.child(&format!("thread{}", index % threads)) } else { core };
+        leaf.cells("cpu", &handle);
+    }
 }
 
 fn add_device(root: &mut Node, Placement { base, length, interrupt }: Placement, slot: &Slot) {

@@ -78,7 +78,7 @@ impl Kernel {
             return Err(Error::TooLittleMemory { needed_mib: end.div_ceil(MIB), memory_mib });
         }
 
-        let refuse = |reason| Error::Description(format!("the device tree cannot be used: {reason}"));
+        let refuse = |reason| Error::Kernel(format!("the device tree cannot be used: {reason}"));
         let mut tree = match images.device_tree.as_slice() {
             [] => device_tree::generate(description, model, slots),
             blob if blob.len() as u64 > ALIGNMENT => return Err(refuse("it is larger than 2 MiB".into())),

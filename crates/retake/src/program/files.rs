@@ -68,7 +68,12 @@ impl Files {
     }
 
     fn add_runnable(&mut self, path: &Path, depth: usize) -> Result<PathBuf> {
-        let (real, contents) = self.add_file(path)?;
+        let (real, mut contents) = self.add_file(path)?;
+        if let Some((mended, file)) = retake_introspect::auto::mended_script(&contents).zip(self.regular.get_mut(&real))
+        {
+            contents = Arc::new(mended);
+            file.contents = contents.clone();
+        }
         if let Some(line) = contents.strip_prefix(b"#!") {
             ensure!(depth < MAX_SCRIPT_DEPTH, "its interpreters are scripts too deep for Linux");
             let line =

@@ -229,7 +229,7 @@ impl Node {
     fn parse(list: &mut OptionList) -> Result<Node, OptionError> {
         let mut node = Node {
             id: list.take("id"),
-            file: list.take("file").filter(|file| !file.is_empty()).map(Into::into),
+            file: list.take("file").filter(|file| !file.is_empty()).map(retake_host::path_of),
             snapshot: list.switch("snapshot")?,
             read_only: list.switch("readonly")?.or(list.switch("read-only")?) == Some(true),
             ..Node::default()

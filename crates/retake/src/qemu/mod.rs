@@ -1,10 +1,13 @@
 //! `retake system-x86_64` and its like: runs, records or replays the machine that QEMU's command line describes.
 
 mod boot;
+mod chardev;
 mod display;
 mod drives;
 mod network;
 mod options;
+mod process;
+mod processors;
 mod sound;
 
 use std::ffi::OsString;
@@ -18,12 +21,13 @@ use retake_machine::{Architecture, Board, BootImages, Description};
 use retake_timeline::{Error, Exit, Pacing, Session, Settings, Source};
 
 use self::options::{Options, Rr};
+use self::process::PidFile;
 use crate::disks::{self, Request};
 use crate::launch::{Destination, Launch, mention_if_cut_short};
 use crate::peripherals::Peripherals;
 use crate::report::{Usage, answer, tell};
 use crate::servers::{MANNERS, Servers};
-use crate::{guest, images};
+use crate::{guest, images, places};
 
 const DEFAULT_MEMORY_MIB: u32 = 128;
 
@@ -35,6 +39,15 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     if options.version {
         return answer(concat!("retake ", env!("CARGO_PKG_VERSION")));
     }
+    if options.lists_machines {
+        let (name, versioned, about) = options::machine_names(options.board);
+        let versioned = format!("{versioned}*");
+        return answer(&format!("Supported machines are:\n{name:<14}{about} (default)\n{versioned:<14}The same"));
+    }
+    if options.cpu.as_deref().is_some_and(options::is_help) {
+        return answer(&format!("Available CPUs:\n  {}", architecture.processor_models().join("\n  ")));
+    }
+    settings.name = options.name.guest.clone();
     settings.pacing = Pacing { adjust_step_cost: options.step_cost.is_none(), sleep: !options.no_sleep };
     settings.stay_after_shutdown = options.no_shutdown;
     (settings.clock_start, settings.follow_backing) = (options.boot.clock, options.follow_backing);
@@ -44,28 +57,38 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
     let usual_pc = architecture.board() == Board::Pc && !options.no_defaults;
     let (drives, orphan) = options.drives.resolve(settings.disk_writes, options.rr.is_some(), usual_pc)?;
     let serial = serial_ends(&options);
-    let escapes = options.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
+    let escapes = options.ends.serial.is_none() || serial.contains(&Backend::Stdio { monitor: true });
     let network = options.network.completed(!options.no_defaults)?;
     let (network_cards, cards) = (network.described(), network.cards.into_iter().map(|(segment, _)| segment).collect());
     let mut launch = Launch {
         peripherals: Peripherals { cards, networks: network.networks, sound: options.sound.back_end()? },
         display: options.display.host_end(options.no_graphic)?,
-        servers: servers(&options, &serial),
+        servers: servers(&options, &serial)?,
         serial,
-        console: ConsoleMode { input: true, escapes, signals: !escapes },
+        logs: options.ends.logs.clone(),
+        console: ConsoleMode { input: true, escapes, signals: options.ends.signals.unwrap_or(!escapes) },
         record: None,
+        outputs: Vec::new(),
+        pid_file: options.pid_file.clone(),
         load: options.load.clone(),
         save: None,
         paused: options.paused,
     };
+    let boot_files = || [&options.kernel, &options.initrd, &options.bios, &options.dtb].into_iter().flatten();
+    let inputs = || boot_files().chain(drives.iter().filter_map(|drive| Some(&drive.image.as_ref()?.path)));
+    let claim = |file: &PathBuf| {
+        places::refuse_to_overwrite(file, inputs().chain(options.rr.iter().map(|(_, recording)| recording)))?;
+        PidFile::create(file)
+    };
+    let _pid_file = options.pid_file.as_ref().map(claim).transpose()?;
+    options.name.rename_process()?;
     match &options.rr {
         Some((Rr::Replay, file)) => {
             launch.load = launch.load.or(options.rr_snapshot.clone());
             return replay(architecture, &options, &drives, file, launch, settings);
         }
         Some((Rr::Record, file)) => {
-            let inputs = [&options.kernel, &options.initrd, &options.bios, &options.dtb];
-            crate::places::refuse_to_overwrite(file, inputs.into_iter().flatten())?;
+            places::refuse_to_overwrite(file, boot_files())?;
             (launch.record, launch.save) = (Some(Destination::File(file.clone())), options.rr_snapshot.clone());
         }
         None => {}
@@ -113,24 +136,24 @@ fn boot_images(options: &Options) -> Result<BootImages> {
 }
 
 fn serial_ends(options: &Options) -> Vec<Backend> {
-    match &options.serial {
+    match &options.ends.serial {
         Some(ends) => ends.clone(),
         None if options.no_defaults => Vec::new(),
-        None if options.no_graphic => vec![Backend::Stdio { monitor: !options.monitor_named }],
+        None if options.no_graphic => vec![Backend::Stdio { monitor: !options.ends.monitor_named }],
         None => vec![Backend::Null],
     }
 }
 
 /// With `-nographic` the monitor is on the terminal by default, and alone there if the serial ports are elsewhere.
-fn servers(options: &Options, serial: &[Backend]) -> Servers {
-    let mut ends = options.servers.clone();
+fn servers(options: &Options, serial: &[Backend]) -> Result<Servers, Usage> {
+    let mut ends = options.ends.servers()?;
     let stdio_is_free = !ends.iter().map(|(_, end)| end).chain(serial).any(|end| matches!(end, Backend::Stdio { .. }));
-    if options.no_graphic && !options.monitor_named && !options.no_defaults && stdio_is_free {
+    if options.no_graphic && !options.ends.monitor_named && !options.no_defaults && stdio_is_free {
         ends.push((Protocol::Monitor, Backend::Stdio { monitor: false }));
     }
     // Scripts wait for QEMU's prompt.
     let manners = Manners { name: "qemu", ..MANNERS };
-    Servers { ends, on_console: serial.contains(&Backend::Stdio { monitor: true }), manners }
+    Ok(Servers { ends, on_console: serial.contains(&Backend::Stdio { monitor: true }), manners })
 }
 
 /// `base`, with what the options say instead.
@@ -138,9 +161,11 @@ fn describe(options: &Options, base: Description) -> Description {
     Description {
         memory_mib: options.memory_mib.unwrap_or(base.memory_mib),
         cpu: options.cpu.clone().unwrap_or(base.cpu),
-        processors: options.processors.unwrap_or(base.processors),
-        schedule_seed: options.schedule_seed.unwrap_or(base.schedule_seed),
-        chaos: options.chaos.unwrap_or(base.chaos),
+        processors: options.processors.count.unwrap_or(base.processors),
+        sockets: options.processors.sockets.unwrap_or(base.sockets),
+        threads: options.processors.threads.unwrap_or(base.threads),
+        schedule_seed: options.processors.schedule_seed.unwrap_or(base.schedule_seed),
+        chaos: options.processors.chaos.unwrap_or(base.chaos),
         step_cost: options.step_cost.unwrap_or(base.step_cost),
         no_reboot: options.no_reboot || base.no_reboot,
         vga: options.display.vga.unwrap_or(base.vga),
@@ -188,12 +213,16 @@ fn contradictions(
         ("the architecture", architecture != recorded.architecture),
         ("-m", asked.memory_mib != recorded.memory_mib),
         ("-cpu", asked.cpu != recorded.cpu),
-        ("-smp", asked.processors != recorded.processors),
+        (
+            "-smp",
+            [asked.processors, asked.sockets, asked.threads]
+                != [recorded.processors, recorded.sockets, recorded.threads],
+        ),
         ("-smp seed", asked.schedule_seed != recorded.schedule_seed),
         ("-smp chaos", asked.chaos != recorded.chaos),
         ("-icount shift", asked.step_cost != recorded.step_cost),
         ("-no-reboot", asked.no_reboot != recorded.no_reboot),
-        ("-serial", options.serial.as_ref().is_some_and(|ends| ends.len() > recorded.serial_ports.into())),
+        ("-serial", options.ends.serial.as_ref().is_some_and(|ends| ends.len() > recorded.serial_ports.into())),
         ("the choice of network cards", options.network.contradicts(&recorded.network_cards)),
         ("-vga", asked.vga != recorded.vga),
         ("-usb", asked.usb && !recorded.usb && !recorded.usb_tablet),

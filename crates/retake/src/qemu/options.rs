@@ -1,16 +1,19 @@
 //! Parses QEMU's command line. An option is honoured, or refused by name before anything runs.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use retake_control::Protocol;
-use retake_host::{Backend, OptionError, OptionList};
+use retake_host::{OptionError, OptionList, path_of, switch, text_of};
 use retake_machine::{Board, Time};
 
 use super::boot::BootOptions;
+use super::chardev::CharOptions;
 use super::display::DisplayOptions;
 use super::drives::{DriveOptions, Kind};
 use super::network::NetworkOptions;
+use super::process::NameOptions;
+use super::processors::ProcessorOptions;
 use super::sound::SoundOptions;
 use crate::report::Usage;
 use crate::{servers, size};
@@ -23,11 +26,12 @@ pub struct Options {
     pub board: Board,
     pub help: bool,
     pub version: bool,
+    pub lists_machines: bool,
     pub memory_mib: Option<u32>,
     pub cpu: Option<String>,
-    pub processors: Option<u32>,
-    pub schedule_seed: Option<u64>,
-    pub chaos: Option<bool>,
+    pub processors: ProcessorOptions,
+    pub name: NameOptions,
+    pub pid_file: Option<PathBuf>,
     pub kernel: Option<PathBuf>,
     pub initrd: Option<PathBuf>,
     pub dtb: Option<PathBuf>,
@@ -36,10 +40,7 @@ pub struct Options {
     pub no_shutdown: bool,
     pub no_defaults: bool,
     pub no_graphic: bool,
-    /// `-monitor` was given, so the monitor is not where it would be by default.
-    pub monitor_named: bool,
-    pub servers: Vec<(Protocol, Backend)>,
-    pub serial: Option<Vec<Backend>>,
+    pub ends: CharOptions,
     pub network: NetworkOptions,
     pub sound: SoundOptions,
     pub display: DisplayOptions,
@@ -79,21 +80,32 @@ use Action::{Flag, Image, Path, Text};
 const TABLE: &[(&[&str], Action, &str)] = &[
     (&["help", "h"], Flag(|o| o.help = true), "show this list"),
     (&["version"], Flag(|o| o.version = true), "show the version"),
-    (&["machine", "M"], Text("pc|virt[,accel=tcg]", machine), "the board: pc for x86, and virt for AArch64"),
+    (&["machine", "M"], Text("NAME[,accel=tcg]", machine), "the board: pc for x86, virt for AArch64, or help"),
     (&["accel"], Text("tcg[,thread=single]", accelerator), "the only accelerator"),
     (
         &["cpu"],
         Text("MODEL", |o, model| set(&mut o.cpu, model.into())),
-        "max (the default); qemu64 or Nehalem; cortex-a57 or cortex-a53",
+        "max (the default); qemu64 or Nehalem; cortex-a57 or cortex-a53; or help",
     ),
-    (&["smp"], Text("N[,seed=N][,chaos=on]", processors), "the processors, and how they take turns"),
+    (&["smp"], Text("N[,OPTIONS]", |o, text| o.processors.smp(text)), "sockets=N,cores=N,threads=N,seed=N,chaos=on"),
+    (&["name"], Text("NAME[,process=NAME]", |o, text| o.name.name(text)), "for VNC, the monitor and QMP; and for ps"),
+    (&["pidfile"], Path(|o| &mut o.pid_file), "holds the process's ID while it runs"),
     (&["m"], Text("[size=]SIZE", memory), "RAM, in MiB or with a suffix (default 128)"),
     (&["kernel"], Path(|o| &mut o.kernel), "a Linux bzImage, or an arm64 Image"),
     (&["initrd"], Path(|o| &mut o.initrd), "its initial RAM disk"),
-    (&["append"], Text("TEXT", |o, line| set(&mut o.append, line.into())), "its command line"),
+    (&["append"], Text("TEXT", append), "its command line"),
     (&["dtb"], Path(|o| &mut o.dtb), "its device tree, in place of the one that the virt board makes"),
     (&["icount"], Text("OPTIONS", icount), "shift=N|auto,sleep=on|off,rr=record|replay,rrfile=FILE,rrsnapshot=NAME"),
-    (&["serial"], Text("END", serial), "stdio, mon:stdio, null, none, pty, file:PATH, tcp:HOST:PORT, unix:PATH"),
+    (
+        &["chardev"],
+        Text("TYPE,id=ID", |o, text| o.ends.chardev(text)),
+        "stdio, null, pty, file or socket, as chardev:ID",
+    ),
+    (
+        &["serial"],
+        Text("END", |o, end| o.ends.serial(end)),
+        "stdio, mon:stdio, null, none, pty, file:PATH, tcp:HOST:PORT, unix:PATH",
+    ),
     (&["nographic"], Flag(|o| o.no_graphic = true), "the first serial port on the terminal, with the Ctrl-a keys"),
     (&["display"], Text("none|vnc=WHERE", |o, text| o.display.display(text)), "the default is VNC on loopback"),
     (
@@ -105,14 +117,15 @@ const TABLE: &[(&[&str], Action, &str)] = &[
     (&["k"], Text("en-us", |_, layout| super::display::layout(layout)), "the only layout that keysyms are typed on"),
     (&["usb"], Flag(|o| o.display.usb = true), "a USB controller"),
     (&["usbdevice"], Text("tablet", |o, name| o.display.usb_device(name)), "a pointer that does not drift"),
-    (&["monitor"], Text("END", monitor), "the monitor: none, stdio, pty, tcp:HOST:PORT,server[,nowait], unix:PATH,..."),
-    (&["qmp"], Text("END", |o, end| serve(o, Protocol::Qmp, end.parse())), "QMP, on the same ends"),
     (
-        &["gdb"],
-        Text("END", |o, end| serve(o, Protocol::Gdb, servers::listening(end))),
-        "a gdb server: tcp:[HOST]:PORT, ...",
+        &["monitor"],
+        Text("END", |o, end| o.ends.serve(Protocol::Monitor, end)),
+        "the monitor: none, stdio, pty, tcp:HOST:PORT,server[,nowait], unix:PATH,...",
     ),
-    (&["s"], Flag(usual_gdb_server), "short for -gdb tcp::1234"),
+    (&["qmp"], Text("END", |o, end| o.ends.serve(Protocol::Qmp, end)), "QMP, on the same ends"),
+    (&["mon"], Text("[chardev=]ID", |o, text| o.ends.mon(text)), "the monitor, or with mode=control QMP"),
+    (&["gdb"], Text("END", |o, end| o.ends.serve(Protocol::Gdb, end)), "a gdb server: tcp:[HOST]:PORT, ..."),
+    (&["s"], Flag(|o| _ = o.ends.serve(Protocol::Gdb, servers::GDB_PORT)), "short for -gdb tcp::1234"),
     (&["device"], Text("NAME,OPTIONS", device), "add a device; the manual lists them"),
     (&["netdev"], Text("TYPE,id=ID", |o, text| o.network.netdev(text)), "a network: user, socket or tap"),
     (&["nic"], Text("TYPE[,model=M]|none", |o, text| o.network.nic(text)), "a network and a card on it"),
@@ -158,32 +171,35 @@ pub fn help() -> String {
 pub fn parse(board: Board, words: Vec<OsString>) -> Result<Options, Usage> {
     let (mut options, mut words) = (Options { board, ..Options::default() }, words.into_iter());
     (options.drives.board, options.network.board) = (board, board);
+    let mut given = Vec::new();
     while let Some(original) = words.next() {
         let word = original.to_string_lossy();
         let Some(name) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
-            options.drives.short(Kind::IdeDisk, 0, original.into());
+            given.push((String::new(), &Image(Kind::IdeDisk, 0), original));
             continue;
         };
         let Some((_, action, _)) = TABLE.iter().find(|(names, ..)| names.contains(&name)) else {
             return Err(Usage(format!("{word}: this option is not supported (-help lists those that are)")));
         };
-        let mut value = || words.next().ok_or_else(|| Usage(format!("{word}: needs a value")));
+        let value = if let Flag(_) = action { Some(OsString::new()) } else { words.next() };
+        given.push((word.to_string(), action, value.ok_or_else(|| Usage(format!("{word}: needs a value")))?));
+    }
+    // An option may name a chardev that comes after it.
+    given.sort_by_key(|(word, ..)| word.trim_start_matches('-') != "chardev");
+    for (word, action, value) in given {
         match action {
             Flag(apply) => apply(&mut options),
-            Path(field) => *field(&mut options) = Some(value()?.into()),
-            Image(kind, place) => options.drives.short(*kind, *place, value()?.into()),
-            Text(_, apply) => {
-                let value = value()?;
-                let applied = text(&value).and_then(|text| apply(&mut options, text));
-                applied.map_err(|error| Usage(format!("{word} {}: {error}", value.display())))?;
-            }
+            Path(field) => *field(&mut options) = Some(value.into()),
+            Image(kind, place) => options.drives.short(*kind, *place, value.into()),
+            Text(_, apply) => apply(&mut options, &text_of(&value))
+                .map_err(|error| Usage(format!("{word} {}: {error}", value.display())))?,
         }
     }
     Ok(options)
 }
 
-fn text(value: &OsStr) -> Result<&str, OptionError> {
-    value.to_str().ok_or_else(|| OptionError("this is not UTF-8".into()))
+fn append(options: &mut Options, line: &str) -> Outcome {
+    path_of(line).to_str().map_or_else(|| refuse("this is not UTF-8"), |line| set(&mut options.append, line.into()))
 }
 
 pub fn refuse(reason: &str) -> Outcome {
@@ -197,8 +213,9 @@ fn set<T>(field: &mut Option<T>, value: T) -> Outcome {
 
 /// Claims `key`, which may only have one of the values that describe what we do anyway.
 pub fn expect(list: &mut OptionList, key: &str, honoured: &[&str]) -> Outcome {
+    let means = |value: &str, word: &str| value == word || switch(word).is_some_and(|on| switch(value) == Some(on));
     match list.take(key) {
-        Some(value) if !honoured.contains(&value.as_str()) => {
+        Some(value) if !honoured.iter().any(|word| means(&value, word)) => {
             refuse(&format!("{key} can only be {}", honoured.join(" or ")))
         }
         _ => Ok(()),
@@ -209,24 +226,12 @@ fn only_none(_: &mut Options, value: &str) -> Outcome {
     if value == "none" { Ok(()) } else { refuse("only none is supported") }
 }
 
-fn monitor(options: &mut Options, value: &str) -> Outcome {
-    options.monitor_named = true;
-    if value == "none" { Ok(()) } else { serve(options, Protocol::Monitor, value.parse()) }
-}
-
-fn serve(options: &mut Options, protocol: Protocol, end: Result<Backend, OptionError>) -> Outcome {
-    end.map(|end| options.servers.push((protocol, end)))
-}
-
-fn usual_gdb_server(options: &mut Options) {
-    options.servers.extend(servers::listening(servers::GDB_PORT).map(|end| (Protocol::Gdb, end)));
-}
-
 fn device(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("driver"));
     let name = list.take("driver").unwrap_or_default();
     let known = options.network.device(&name, &mut list)?
         || options.drives.device(&name, &mut list)?
+        || options.board == Board::Pc && options.ends.device(&name, &mut list)?
         || options.sound.device(&name, &mut list)?
         || options.display.device(&name, &mut list)?
         || entropy_device(options, &name)?;
@@ -252,10 +257,23 @@ fn entropy_device(options: &mut Options, name: &str) -> Result<bool, OptionError
     if std::mem::replace(present, true) { Err(OptionError("a machine has one of these".into())) } else { Ok(true) }
 }
 
+/// A board's name, how its versions in QEMU start, and what it is.
+pub fn machine_names(board: Board) -> (&'static str, &'static str, &'static str) {
+    match board {
+        Board::Pc => ("pc", "pc-i440fx-", "A PC with the i440FX and PIIX3"),
+        Board::Virt => ("virt", "virt-", "The virtual board for Arm"),
+    }
+}
+
+pub fn is_help(value: &str) -> bool {
+    matches!(value, "help" | "?")
+}
+
 fn machine(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("type"));
-    let name = if options.board == Board::Pc { "pc" } else { "virt" };
-    if list.take("type").is_some_and(|asked| asked != name) {
+    let (asked, (name, versioned, _)) = (list.take("type"), machine_names(options.board));
+    options.lists_machines |= asked.as_deref().is_some_and(is_help);
+    if asked.is_some_and(|asked| asked != name && !asked.starts_with(versioned) && !is_help(&asked)) {
         return refuse(
             "there is no such machine for this architecture; we have pc for system-x86_64 and system-i386, and virt for system-aarch64",
         );
@@ -279,33 +297,10 @@ fn accelerator(_: &mut Options, value: &str) -> Outcome {
     list.finish()
 }
 
-fn processors(options: &mut Options, value: &str) -> Outcome {
-    let mut list = OptionList::parse(value, Some("cpus"));
-    let count = list.take("cpus").and_then(|count| count.parse().ok());
-    if let Some(seed) = list.take("seed") {
-        let Ok(seed) = seed.parse() else { return refuse("needs a number for its seed") };
-        options.schedule_seed = Some(seed);
-    }
-    options.chaos = list.switch("chaos")?;
-    list.finish()?;
-    count.map_or_else(|| refuse("needs a number of processors"), |count| set(&mut options.processors, count))
-}
-
 fn memory(options: &mut Options, value: &str) -> Outcome {
     let mut list = OptionList::parse(value, Some("size"));
     options.memory_mib = Some(size::mebibytes(&list.take("size").unwrap_or_default()).map_err(OptionError)?);
     list.finish()
-}
-
-fn serial(options: &mut Options, value: &str) -> Outcome {
-    let ports = options.serial.get_or_insert_default();
-    if value != "none" {
-        ports.push(value.parse()?);
-    }
-    match ports.iter().filter(|port| matches!(port, Backend::Stdio { .. })).count() {
-        0 | 1 => Ok(()),
-        _ => refuse("standard input and output are taken already"),
-    }
 }
 
 fn icount(options: &mut Options, value: &str) -> Outcome {
@@ -320,8 +315,8 @@ fn icount(options: &mut Options, value: &str) -> Outcome {
     options.rr_snapshot = list.take("rrsnapshot");
     options.rr = match (list.take("rr").as_deref(), list.take("rrfile").filter(|file| !file.is_empty())) {
         (None | Some("off"), None) if options.rr_snapshot.is_none() => None,
-        (Some("record"), Some(file)) => Some((Rr::Record, file.into())),
-        (Some("replay"), Some(file)) => Some((Rr::Replay, file.into())),
+        (Some("record"), Some(file)) => Some((Rr::Record, path_of(file))),
+        (Some("replay"), Some(file)) => Some((Rr::Replay, path_of(file))),
         (Some("record" | "replay"), None) => return refuse("rr needs rrfile=FILE"),
         _ => return refuse("rr must be record or replay"),
     };

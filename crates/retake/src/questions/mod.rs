@@ -15,11 +15,12 @@ use clap::{Args, Subcommand};
 use retake_introspect::questions::{Flow, Packet, Questions, Range, Syscall};
 use retake_introspect::{KernelNames, KernelSymbols};
 use retake_machine::Step;
-use retake_timeline::{Error, Session, Settings, Source, Survey};
+use retake_timeline::{Error, Session, Settings, Survey};
 
 use self::printer::{Printer, Table};
+use crate::commands::open_confined;
 use crate::launch::mention_if_cut_short;
-use crate::places;
+use crate::moment::Moment;
 use crate::report::{Progress, Usage};
 
 #[derive(Subcommand)]
@@ -83,8 +84,8 @@ pub struct Scope {
     #[arg(long, value_name = "STEP")]
     from: Option<u64>,
     /// Stop before this step [default: the end]
-    #[arg(long, value_name = "STEP")]
-    to: Option<u64>,
+    #[arg(long, value_name = "STEP|end")]
+    to: Option<Moment>,
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
@@ -145,14 +146,21 @@ pub fn ask(question: Question, settings: &Settings) -> Result<()> {
         Question::Pcap { scope, output: None } => {
             list(&scope.survey(settings)?, scope.json, |ask, take| ask.packets(take))
         }
-        Question::Pcap { scope, output: Some(path) } => save_pcap(&scope.survey(settings)?, &path),
+        Question::Pcap { scope, output: Some(path) } => {
+            save_pcap(&scope.survey_for((path != Path::new("-")).then_some(&path), settings)?, &path)
+        }
     }
 }
 
 impl Scope {
     fn survey(&self, settings: &Settings) -> Result<Survey> {
-        let source = Source::open(&places::named_or_latest(self.file.clone())?)?;
-        Ok(Survey::new(source, settings, self.from.map(Step), self.to.map(Step))?)
+        self.survey_for(None, settings)
+    }
+
+    fn survey_for(&self, output: Option<&Path>, settings: &Settings) -> Result<Survey> {
+        let source = open_confined(self.file.clone(), output)?;
+        let to = self.to.map(|to| to.in_history_of(&source));
+        Ok(Survey::new(source, settings, self.from.map(Step), to)?)
     }
 }
 

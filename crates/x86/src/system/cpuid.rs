@@ -1,4 +1,4 @@
-//! CPUID. A machine's processors are the cores of one package, with one thread each.
+//! CPUID. As in QEMU, the models that claim to be AMD's show threads as cores.
 
 use iced_x86::{CpuidFeature, Instruction};
 
@@ -61,11 +61,16 @@ impl Identity<'_> {
         }
     }
 
+    /// The processors in one package.
     fn cores(&self) -> u32 {
-        self.system.processors.max(1).into()
+        (self.system.processors / self.system.sockets.max(1)).max(1).into()
     }
 
-    /// How many bits of an APIC ID number the core.
+    fn threads(&self) -> u32 {
+        u32::from(self.system.threads).clamp(1, self.cores())
+    }
+
+    /// How many bits of an APIC ID number a processor within its package.
     fn core_bits(&self) -> u32 {
         self.cores().next_power_of_two().ilog2()
     }
@@ -144,8 +149,9 @@ impl Identity<'_> {
 
     fn cache_parameters(&self, cache: &Cache) -> Leaf {
         const SELF_INITIALISING: u32 = 1 << 8;
-        let other_cores = ((1 << self.core_bits()) - 1).min(63);
-        let sharers = if cache.level == 3 { other_cores } else { 0 };
+        let others = ((1 << self.core_bits()) - 1).min(63);
+        let other_cores = others / self.threads();
+        let sharers = if cache.level == 3 { others } else { self.threads() - 1 };
         let eax = other_cores << 26 | sharers << 14 | SELF_INITIALISING | cache.level << 5 | cache.kind;
         [eax, (cache.ways - 1) << 22 | (LINE_BYTES - 1), cache.kib * 1024 / cache.ways / LINE_BYTES - 1, 0]
     }
@@ -165,7 +171,7 @@ impl Identity<'_> {
 
     fn topology(&self, level: u32) -> Leaf {
         let (shift, count, kind) = match level {
-            0 => (0, 1, 1),
+            0 => (self.threads().ilog2(), self.threads(), 1),
             1 => (self.core_bits(), self.cores(), 2),
             _ => (0, 0, 0),
         };
