@@ -86,9 +86,9 @@ fn what_we_lack_is_refused_with_what_we_have() {
         ("-M virt,gic-version=3", 2, "can only be 2"),
         ("-M virt", 2, "needs a -kernel"),
         ("-kernel parrot", 1, "system-x86_64"),
-        ("-kernel parrot -cpu neoverse-n1", 1, "cortex-a57"),
+        ("-kernel parrot -cpu neoverse-n1", 2, "cortex-a57"),
     ] {
         folder.run(&format!("system-aarch64 -display none {options}")).fails(status, cause);
     }
-    folder.run("system-x86_64 -display none -kernel parrot -device virtio-rng-device").fails(1, "use a PCI device");
+    folder.run("system-x86_64 -display none -kernel parrot -device virtio-rng-device").fails(2, "use a PCI device");
 }

@@ -135,6 +135,27 @@ fn the_terminal_is_raw_while_the_guest_runs_and_restored_on_every_exit() {
 }
 
 #[test]
+fn what_was_recorded_on_a_terminal_replays_to_any_end_with_and_without_a_display() {
+    let (folder, terminal) = (Folder::new(), Terminal::open());
+    let mut recorder = terminal.start(&folder, RECORD_PARROT);
+    recorder.expect(">");
+    recorder.send(format!("!?{CTRL_D}"));
+    let recorded = recorder.finish().success();
+    for display in ["none", "vnc=unix:vnc"] {
+        let replay = |end| format!("system-x86_64 -display {display} -serial {end} -icount rr=replay,rrfile=run.rr");
+        folder.run(&replay("null")).success();
+        folder.run(&replay("file:log")).success();
+        let (mut pipe, writer) = std::io::pipe().unwrap();
+        let (replayer, mut slowly) = (Running::start(folder.command(&replay("stdio")).stdout(writer)), Vec::new());
+        while pipe.by_ref().take(10_000).read_to_end(&mut slowly).unwrap() > 0 {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+        replayer.finish().success();
+        assert!(slowly == recorded.as_bytes() && folder.read("log") == slowly);
+    }
+}
+
+#[test]
 fn the_schedule_is_part_of_the_recording() {
     let folder = Folder::new();
     let mut recorder = folder.start(&format!("{RECORD_PARROT} --smp 2 --seed 7 --chaos"));

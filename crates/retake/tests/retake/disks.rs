@@ -195,7 +195,7 @@ fn drives_that_make_no_sense_are_refused() {
     on_host(&folder, "qemu-img create -f qcow2 a 4M; qemu-img snapshot -c theirs a");
     for (options, status, cause) in [
         ("missing", 1, "missing: No such file"),
-        ("-fda a", 1, "2880 KiB"),
+        ("-fda a", 2, "2880 KiB"),
         ("-hdc a -cdrom a", 2, "two IDE drives"),
         ("-drive file=a,format=vmdk", 2, "qemu-img convert -f vmdk"),
         ("-device ide-hd,drive=x", 2, "id=x"),

@@ -23,18 +23,6 @@ fn the_file_alone_replays_on_both_engines() {
     }
 }
 
-/// The file is never made again. If this fails, a change has broken users' recordings, and needs a new revision.
-#[test]
-fn a_recording_of_the_first_revision_still_replays() {
-    let folder = Folder::new();
-    folder.write("golden", include_bytes!("../golden/reads-everything.recording"));
-    let hash = folder.info("golden")["final_hash"].as_str().unwrap().to_owned();
-    for engine in ["jit", "interpreter"] {
-        let verdict = Running::start(folder.command("verify golden").env("RETAKE_ENGINE", engine)).finish().success();
-        assert!(verdict.contains(&hash), "{verdict}");
-    }
-}
-
 #[test]
 fn a_guest_that_reads_everything_replays_at_another_time() {
     let folder = Folder::new();

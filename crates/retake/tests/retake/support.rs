@@ -158,6 +158,15 @@ impl Running {
         rest().unwrap()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// What it has written so far.
+    pub fn output(&self) -> String {
+        self.output.text()
+    }
+
     pub fn signal(&self, signal: i32) {
         // SAFETY: kill has no preconditions, and the child has not been reaped.
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);

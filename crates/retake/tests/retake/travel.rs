@@ -87,6 +87,22 @@ fn seeks_find_the_recorders_states_whatever_the_index() {
 }
 
 #[test]
+fn the_end_is_reached_from_the_last_checkpoint_however_far_it_is_from_the_start() {
+    let folder = Folder::new();
+    let last = record(&folder).last().unwrap().0;
+    let checkpoint = indexed_steps(&folder).into_iter().max().unwrap();
+    // With other keys before that checkpoint, a replay of any of them diverges.
+    forge(&folder, |step, event| match event {
+        Logged::Input(input) if step < checkpoint.0 && input.ends_with(b"x") => *input.last_mut().unwrap() = b'y',
+        _ => {}
+    });
+    fs::copy(folder.path("run.rr.index"), folder.path("forged.rr.index")).unwrap();
+    replay(&folder, "forged.rr", Settings::default()).reach(last).unwrap();
+    let unindexed = replay(&folder, "forged.rr", Settings { index_budget: 0, ..Settings::default() }).reach(last);
+    assert!(matches!(unindexed, Err(Error::Diverged(_))));
+}
+
+#[test]
 fn budgets_win() {
     let folder = Folder::new();
     let moments = record(&folder);
