@@ -8,8 +8,10 @@ const SECTOR: usize = 2048;
 const SYSTEM_AREA: usize = 16;
 /// After three volume descriptors.
 const PATH_TABLES: usize = SYSTEM_AREA + 3;
-/// After two path tables for each tree. Rock Ridge names that a record has no room for go into such slots.
-const NAME_SLOTS: usize = PATH_TABLES + 4;
+/// After two path tables for each tree.
+const DIRECTORIES: usize = PATH_TABLES + 4;
+/// A record has no room for a Rock Ridge name, which goes into such a slot. The slots come right after their
+/// directory, since readers that only go forwards look for them nowhere else.
 const SLOT_BYTES: usize = 512;
 const NAME_PIECE_BYTES: usize = 250;
 const JOLIET_NAME_UNITS: usize = 103;
@@ -46,15 +48,17 @@ enum Tree {
 
 pub(super) fn write(members: Vec<Member>, out: &mut impl Write) -> io::Result<()> {
     let trees = [Tree::RockRidge, Tree::Joliet];
-    let mut next = NAME_SLOTS + ((members.len() + 1) * SLOT_BYTES).div_ceil(SECTOR);
+    let mut next = DIRECTORIES;
     let mut place = |bytes: usize| {
         let extent = Extent(next as u32, bytes as u32);
         next += bytes.div_ceil(SECTOR);
         extent
     };
     // A directory's size does not depend on where things lie.
-    let anywhere = vec![Extent::default(); members.len()];
-    let roots = trees.map(|tree| place(directory(tree, Extent::default(), &members, &anywhere).len()));
+    let (somewhere, anywhere) = (Extent::default(), vec![Extent::default(); members.len()]);
+    let [own, joliet] = trees.map(|tree| directory(tree, somewhere, somewhere, &members, &anywhere).len());
+    let [own, names, joliet] = [own, (members.len() + 1) * SLOT_BYTES, joliet].map(&mut place);
+    let roots = [own, joliet];
     let extents: Vec<_> = members.iter().map(|member| place(member.bytes as usize)).collect();
     let total = u32::try_from(next + TRAILING_SECTORS).map_err(|_| io::ErrorKind::FileTooLarge)?;
 
@@ -66,9 +70,10 @@ pub(super) fn write(members: Vec<Member>, out: &mut impl Write) -> io::Result<()
         sectors(&[&[1, 0][..], &root.to_le_bytes(), &1u16.to_le_bytes()].concat())?;
         sectors(&[&[1, 0][..], &root.to_be_bytes(), &1u16.to_be_bytes()].concat())?;
     }
+    sectors(&directory(Tree::RockRidge, own, names, &members, &extents))?;
     let slots = std::iter::once(extension()).chain(members.iter().map(|member| alternate_name(member.name)));
     sectors(&slots.flat_map(|slot| padded(slot, SLOT_BYTES)).collect::<Vec<_>>())?;
-    trees.iter().zip(roots).try_for_each(|(&tree, root)| sectors(&directory(tree, root, &members, &extents)))?;
+    sectors(&directory(Tree::Joliet, joliet, names, &members, &extents))?;
     for Member { name, bytes, contents } in members {
         if io::copy(&mut contents.take(bytes.into()), out)? != u64::from(bytes) {
             return Err(io::Error::other(format!("{name} has shrunk while it was read")));
@@ -135,9 +140,9 @@ fn record(identifier: &[u8], Extent(sector, bytes): Extent, flags: u8, system_us
     record
 }
 
-fn directory(tree: Tree, own: Extent, members: &[Member], extents: &[Extent]) -> Vec<u8> {
+fn directory(tree: Tree, own: Extent, names: Extent, members: &[Member], extents: &[Extent]) -> Vec<u8> {
     let rock_ridge = |entries: &[Vec<u8>]| if tree == Tree::RockRidge { entries.concat() } else { Vec::new() };
-    let start = [entry(b"SP", &[0xbe, 0xef, 0]), attributes(MODE_DIRECTORY), continuation(0, &extension())];
+    let start = [entry(b"SP", &[0xbe, 0xef, 0]), attributes(MODE_DIRECTORY), continuation(names, 0, &extension())];
     let dots = [
         record(&[0], own, FLAG_DIRECTORY, &rock_ridge(&start)),
         record(&[1], own, FLAG_DIRECTORY, &rock_ridge(&[attributes(MODE_DIRECTORY)])),
@@ -147,7 +152,7 @@ fn directory(tree: Tree, own: Extent, members: &[Member], extents: &[Extent]) ->
             Tree::RockRidge => format!("F{index:07}.;1").into_bytes(),
             Tree::Joliet => joliet_name(member.name, index),
         };
-        let entries = [attributes(MODE_FILE), continuation(index + 1, &alternate_name(member.name))];
+        let entries = [attributes(MODE_FILE), continuation(names, index + 1, &alternate_name(member.name))];
         let record = record(&identifier, extents[index], 0, &rock_ridge(&entries));
         (identifier, record)
     };
@@ -183,8 +188,8 @@ fn attributes(mode: u32) -> Vec<u8> {
     entry(b"PX", &[mode, 1, 0, 0].map(both).concat())
 }
 
-fn continuation(slot: usize, entries: &[u8]) -> Vec<u8> {
-    let at = NAME_SLOTS * SECTOR + slot * SLOT_BYTES;
+fn continuation(Extent(first, _): Extent, slot: usize, entries: &[u8]) -> Vec<u8> {
+    let at = first as usize * SECTOR + slot * SLOT_BYTES;
     entry(b"CE", &[at / SECTOR, at % SECTOR, entries.len()].map(|number| both(number as u32)).concat())
 }
 
