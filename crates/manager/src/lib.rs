@@ -22,9 +22,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
-use tokio_util::sync::CancellationToken;
+pub use tokio_util::sync::CancellationToken;
 
 pub use crate::access::Credentials;
 use crate::access::{Access, Account};
@@ -54,6 +53,8 @@ pub struct Config {
     pub reset_password: bool,
     pub tls: Option<TlsFiles>,
     pub limits: Limits,
+    /// Stops the server in order.
+    pub stop: CancellationToken,
     /// Takes a line for whoever runs the server.
     pub tell: fn(&str),
 }
@@ -90,7 +91,7 @@ struct Server {
 
 type App = Arc<Server>;
 
-/// Serves until SIGINT, SIGTERM or SIGHUP. `announce` is given the URL once the server listens, with the credentials in
+/// Serves until it is stopped. `announce` is given the URL once the server listens, with the credentials in
 /// it if they have just been made.
 pub fn serve(config: Config, announce: impl FnOnce(&str)) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
@@ -114,21 +115,17 @@ async fn run(config: Config, announce: impl FnOnce(&str)) -> Result<()> {
         replay_slots: Semaphore::new(REPLAY_TASKS_AT_ONCE),
         question_slots: Arc::new(Semaphore::new(QUESTIONS_AT_ONCE)),
         limits: config.limits,
-        stopping: CancellationToken::new(),
+        stopping: config.stop,
         tell: config.tell,
     });
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let (mut terminate, mut hang_up) = (signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
-    let router = http::router(&app);
+    // A bare router would be built anew for each connection.
+    let service = http::router(&app).into_make_service();
     announce(&listener.url(made.as_ref()));
     tokio::select! {
-        served = axum::serve(listener, router).into_future() => served?,
+        served = axum::serve(listener, service).into_future() => served?,
         () = app.views.tend() => {}
-        _ = interrupt.recv() => {}
-        _ = terminate.recv() => {}
-        _ = hang_up.recv() => {}
+        () = app.stopping.cancelled() => {}
     }
-    app.stopping.cancel();
     app.sessions.all_ended().await;
     app.tasks.all_finished().await;
     Ok(())

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use retake_manager::{Config, Limits, TlsFiles};
+use retake_manager::{CancellationToken, Config, Limits, TlsFiles};
 
 use crate::report::{Usage, answer, tell};
 use crate::{places, size};
@@ -67,8 +67,11 @@ pub fn run(options: ServeOptions) -> Result<()> {
             views: options.max_views.get().into(),
             upload_bytes: options.max_upload,
         },
+        stop: CancellationToken::new(),
         tell,
     };
+    let stop = config.stop.clone();
+    retake_host::on_termination(move |_| stop.cancel())?;
     Ok(retake_manager::serve(config, |url| {
         answer(url).unwrap_or_else(|error| tell(&error.to_string()));
         if url.contains('@') {

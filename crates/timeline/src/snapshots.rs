@@ -114,7 +114,10 @@ impl Session {
 
     /// Returns to what [`Self::save_state`] has saved.
     pub fn load_state(&mut self, path: &Path) -> Result<(), Error> {
-        std::fs::metadata(path).in_file(path)?;
+        // An empty file would be made into a store.
+        if std::fs::metadata(path).in_file(path)?.len() == 0 {
+            return Err(Error::Invalid { path: path.into(), reason: "it is empty".into() });
+        }
         self.in_state_file(path, Self::load_snapshot)
     }
 

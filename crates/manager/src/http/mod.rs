@@ -61,6 +61,9 @@ fn complete(mut description: Value) -> Value {
     let id = json!({"name": "id", "in": "path", "required": true, "schema": {"type": "integer", "format": "int64"}});
     for (path, item) in description["paths"].as_object_mut().into_iter().flatten() {
         for operation in item.as_object_mut().into_iter().flat_map(|methods| methods.values_mut()) {
+            for response in operation["responses"].as_object_mut().into_iter().flat_map(|all| all.values_mut()) {
+                response["description"] = "A success".into();
+            }
             operation["responses"]["default"] = json!({"description": "A refusal or a failure", "content": failure});
             operation["tags"] = json!([path.split('/').nth(2)]);
         }
