@@ -109,6 +109,21 @@ fn a_descriptor_loop_stops_a_virtio_disk_until_it_is_reset() {
     }
 }
 
+#[test]
+fn a_virtio_drive_tells_of_a_new_disc_by_its_size() {
+    const INTERRUPTS: u64 = 19;
+    const CAPACITY: u64 = 20;
+    let built = Virtio::new(Transport::Pci, VirtioBlock::new(0, VirtioBlock::disc(None), ""));
+    let mut bench = Bench::new(built.clone());
+    bench.set(0, 18, 1, 7);
+    for (drive, sectors, interrupts, capacity) in [(0, Some(100), 2, 100), (1, Some(7), 0, 100), (0, None, 2, 0)] {
+        bench.wires.disk.medium = sectors.map(|sectors| Medium { id: 1, sectors, read_only: true });
+        bench.chip.with_device(&mut bench.wires, |block, link| block.medium_changed(link, drive));
+        assert_eq!((bench.get(0, INTERRUPTS, 1), bench.get(0, CAPACITY, 4)), (interrupts, capacity));
+        bench.chip.check(&built).unwrap();
+    }
+}
+
 /// Writes commands and other bytes to `ports`, and reads them.
 fn batter<D: Device + Clone>(
     mut bench: Bench<D>,

@@ -38,6 +38,28 @@ fn a_live_machine_is_run_reset_and_told_of() {
 }
 
 #[test]
+fn a_state_is_a_file_that_is_never_overwritten() {
+    let folder = Folder::new();
+    let (mut server, mut qmp) = (live(&folder, "run"), Qmp::connect(&folder));
+    let refusal = |qmp: &mut Qmp, command, file| qmp.request(command, json!({"file": file}))["error"].to_string();
+    qmp.call("cont", json!({}));
+    server.expect(">");
+    qmp.call("stop", json!({}));
+    let hash = qmp.monitor("info hash");
+    qmp.call("retake-save-state", json!({"file": "state"}));
+    assert!(refusal(&mut qmp, "retake-save-state", "parrot").contains("exists already"));
+    assert!(refusal(&mut qmp, "retake-load-state", "missing").contains("No such file"));
+    qmp.call("retake-begin-record", json!({"file": "run.rr"}));
+    qmp.call("system_reset", json!({}));
+    assert!(refusal(&mut qmp, "retake-load-state", "state").contains("not being recorded"));
+    qmp.call("retake-end-record", json!({}));
+    assert_ne!(qmp.monitor("info hash"), hash);
+    qmp.call("retake-load-state", json!({"file": "state"}));
+    assert_eq!(qmp.monitor("info hash"), hash);
+    assert!(!qmp.monitor("info snapshots").contains("state") && !folder.path("missing").exists());
+}
+
+#[test]
 fn a_replay_seeks_breaks_and_keeps_snapshots() {
     let folder = recorded();
     let (server, mut qmp) = (replaying(&folder), Qmp::connect(&folder));
