@@ -23,7 +23,9 @@ class FileReplay(Replay):
     def __init__(self, file: StrPath, *, memory_budget: int | str | None = None) -> None:
         super().__init__()
         self.file = Path(file).absolute()
-        self._driven = Driven(["replay", str(self.file), "--paused", *options(memory_budget=memory_budget)])
+        self._driven = Driven(
+            ["replay", str(self.file), "--paused", *options(memory_budget=memory_budget)], names_files=False
+        )
         self._questions: set[Child] = set()
         self._finalizer = weakref.finalize(self, _close, self._driven, self._questions)
 

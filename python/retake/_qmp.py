@@ -66,7 +66,10 @@ class Driven:
         *,
         stdin: int = subprocess.DEVNULL,
         stdout: int = subprocess.DEVNULL,
+        readable: Path | None = None,
+        names_files: bool = True,
     ) -> None:
+        """The child confines itself. It keeps the folder `readable`, and if commands name files the usual places."""
         self._closed = False
         with contextlib.ExitStack() as undo:
             self.folder = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="retake-")))
@@ -74,6 +77,13 @@ class Driven:
             folder = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
             undo.callback(os.close, folder)
             address = f"/proc/self/fd/{folder}/qmp"
+            # A script's recordings do not become the user's latest.
+            environment = {"XDG_DATA_HOME": str(self.folder)}
+            if not names_files:
+                environment["RETAKE_FOLDERS"] = os.path.dirname(address)
+            if readable:
+                others = os.environ.get("RETAKE_READ_FOLDERS")
+                environment["RETAKE_READ_FOLDERS"] = f"{others}:{readable}" if others else str(readable)
             with socket.socket(socket.AF_UNIX) as listener:
                 listener.bind(address)
                 listener.listen()
@@ -82,8 +92,7 @@ class Driven:
                     stdin=stdin,
                     stdout=stdout,
                     descriptors=[folder],
-                    # A script's recordings do not become the user's latest.
-                    environment={"XDG_DATA_HOME": str(self.folder)},
+                    environment=environment,
                 )
                 undo.callback(self.child.end)
                 self._commands, self._side = (self._accept(listener, undo) for _ in range(2))

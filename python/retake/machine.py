@@ -3,12 +3,13 @@
 import contextlib
 import os
 import re
+import shutil
 import subprocess
-import tempfile
 import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 from urllib.parse import unquote
 
@@ -58,17 +59,20 @@ class Machine:
         words += as_options(net=net, discard_writes=not keep_writes, paused=True)
         if not any(word.startswith("--vnc") for word in options):
             words.append("--vnc=none")
+        kept = None if snapshots is None else Path(snapshots).absolute()
+        if kept:
+            kept.mkdir(parents=True, exist_ok=True)
         (guest_input, keys), (output, guest_output) = os.pipe(), os.pipe()
         self._console = Console(keys, output)
         with contextlib.ExitStack() as undo:
             undo.callback(self._console.close)
             try:
-                self._driven = Driven(["run", *words, *options], stdin=guest_input, stdout=guest_output)
+                self._driven = Driven(["run", *words, *options], stdin=guest_input, stdout=guest_output, readable=kept)
             finally:
                 os.close(guest_input)
                 os.close(guest_output)
             undo.callback(self._driven.close)
-            self._snapshots = self._driven.folder if snapshots is None else Path(snapshots).absolute()
+            self._snapshots = kept or self._driven.folder
             if snapshot is not None:
                 self.load_snapshot(snapshot)
             if not paused:
@@ -171,10 +175,10 @@ class Machine:
     def save_snapshot(self, name: str) -> None:
         """Saves the whole state, with the writes to the disks. An older snapshot of that name is replaced."""
         self._driven.check_open()
-        self._snapshots.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=self._snapshots) as drafts:
-            self.qmp("retake-save-state", {"file": f"{drafts}/state"})
-            os.replace(f"{drafts}/state", self._snapshot_file(name))
+        # The child may be unable to write among the snapshots, and other machines must never see half of one.
+        with TemporaryDirectory(dir=self._driven.folder) as private, TemporaryDirectory(dir=self._snapshots) as near:
+            self.qmp("retake-save-state", {"file": f"{private}/state"})
+            os.replace(shutil.move(f"{private}/state", near), self._snapshot_file(name))
 
     def load_snapshot(self, name: str) -> None:
         """Returns to a snapshot. Output that came before is no longer waited for."""
