@@ -21,7 +21,8 @@ fn run_page(page: &str) {
         // Either guest stops at these keys.
         folder.write("keys", format!("exit\n{CTRL_D}"));
         let mut shell = folder.program("sh");
-        shell.args(["-c", &line.replace("cargo run --release --", "retake")]).env("PATH", &programs);
+        let line = line.replace("cargo run --release --", "retake").replace("~/", "home/");
+        shell.args(["-c", &line]).env("PATH", &programs);
         let done = Running::start(shell.stdin(std::fs::File::open(folder.path("keys")).unwrap())).finish();
         assert!(done.status == 0 && !done.errors.contains("warning"), "{line}: {done:?}");
         count += 1;
@@ -32,6 +33,12 @@ fn run_page(page: &str) {
 #[test]
 fn readme() {
     run_page("README.md");
+}
+
+#[test]
+fn install_and_first_recording() {
+    run_page("docs/install.md");
+    run_page("docs/first-recording.md");
 }
 
 #[test]
