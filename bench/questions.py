@@ -15,7 +15,7 @@ from product import RETAKE
 QUESTIONS = ["replay", "syscalls", "syscalls --json", "processes", "accesses --address jiffies_64"]
 # It does little but make system calls, which is the worst case for the questions.
 CALLS = ",".join(["pipes"] * 12)
-# A baseline, its recorders and their status. That is 1 where the recorder has waited in vain until the guest switched off.
+# A baseline, its recorders and their status, which is 1 where they wait in vain until the guest switches off.
 RECORDERS = [
     ("run", ["record --binary absent", "record --asm-stub"], 1),
     ("record", ["record --binary init"], 0),

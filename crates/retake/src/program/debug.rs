@@ -21,7 +21,8 @@ pub fn find(source: &Source, session: &mut Session) -> Result<Option<&'static Fo
 pub fn symbols(focus: &Focus, folder: &Path) -> Result<Vec<String>> {
     let root = folder.join("root");
     stored::unpack(focus.files(), &root)?;
-    let mut commands = vec![format!("set sysroot {}", root.display())];
+    // An answer about threads may need a long replay, and gdb would give up after seconds.
+    let mut commands = vec!["set remotetimeout 86400".into(), format!("set sysroot {}", root.display())];
     if let Some(executable) = focus.executable() {
         // Its name goes into a debugger's commands, so it is ours.
         let path = folder.join("program");
