@@ -149,7 +149,7 @@ impl<'a> Backward<'a> {
         while !undone && focus.go_back(self.session, Some(thread))? {
             let (before, processor) = (self.session.position(), self.session.machine().current_processor());
             let place = self.session.machine().place(processor);
-            self.session.reach(before + 1)?;
+            self.replay_step(before, &mut |_| (), &mut |_, _| false)?;
             // Leaving for the kernel where the thread is now has completed nothing.
             let machine = self.session.machine();
             undone = machine.last_actor() == Some(processor)

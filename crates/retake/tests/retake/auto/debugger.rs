@@ -73,9 +73,11 @@ fn check_crew(compiler: &str, kind: &str, machine: &str) {
     assert_has(&output, &["data=77;", "cleared=0 ", "heap=0 ", "library=88;", " in sleeper (", "blocked=55;"]);
     assert_has(&output, &["threads=2;", "volatile int", "written=\"message\";", "by=55;", "unwritten=\"\\000"]);
 
-    // A thread that is in the kernel completes its call in one step, while the others go on.
+    // A thread that is in the kernel completes its call in one step, while the others go on. The search
+    // for the breakpoint leaves a checkpoint, from which the last step back starts.
     let commands = "break work\ncontinue\ndelete\nsleeper\nsay at $pc\nstepi\nsay sum total\nsay at $pc\n\
-                    reverse-stepi\nsay sum total\nsay at $pc\nreverse-stepi\nstepi\nsay at $pc";
+                    reverse-stepi\nsay sum total\nsay at $pc\n\
+                    break main\nreverse-stepi\nstepi\nreverse-stepi\nstepi\nsay at $pc";
     let output = debug(&folder, "", commands);
     let places = said(&output, "at");
     assert!(places[0] != places[1] && places[0] == places[2] && places[0] == places[3], "{output}");
