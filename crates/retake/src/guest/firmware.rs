@@ -25,8 +25,8 @@ fn find(name: &str) -> Result<PathBuf> {
         return Ok(path);
     }
     let fetch = |apt: &apt::Apt| {
-        let extract = |name: &str| apt.extract("seabios", |path| path.ends_with(name));
-        Ok([extract(BIOS)?, extract(VGA_BIOS)?])
+        let bios = apt.extract("seabios", |path| path.ends_with(BIOS))?;
+        Ok([bios, apt.find("seabios", |path| path.ends_with(VGA_BIOS))?.context("seabios has no VGA BIOS")?])
     };
     let folder = cached("seabios", "amd64", "SeaBIOS", [BIOS, VGA_BIOS], fetch).context("cannot fetch the firmware")?;
     Ok(folder.context("there is no apt to fetch the firmware with: install your distribution's SeaBIOS")?.join(name))

@@ -44,6 +44,7 @@ fn with_arm_kernel() -> Folder {
 fn machines() {
     let folder = with_arm_kernel();
     sparse(&folder, "disk", MIB);
+    sparse(&folder, "floppy", 2881 << 10);
     for (board, options, cause) in [
         (PC, "-m 61G".into(), "61440 MiB"),
         (VIRT, "-m 61G".into(), "61440 MiB"),
@@ -52,8 +53,9 @@ fn machines() {
         (PC, "-serial null ".repeat(5), "four serial ports"),
         (PC, "-drive file=disk,if=virtio,readonly=on ".repeat(31), "30 drives"),
         (PC, "-nic user ".repeat(33), "no PCI slot is left"),
+        (PC, "-fda floppy".into(), "2880 KiB"),
     ] {
-        refuses(&folder, &format!("{board} {options}"), cause);
+        capped(&folder, &format!("{board} {options}")).finish().fails(2, cause);
     }
 }
 
@@ -95,12 +97,10 @@ fn disks() {
     folder.write("10", &image);
     image[36..40].copy_from_slice(&u32::MAX.to_be_bytes());
     folder.write("tables", image);
-    sparse(&folder, "floppy", 2881 << 10);
     fs::create_dir_all(folder.path(&"d/".repeat(34))).unwrap();
     for (options, cause) in [
         ("-hda 75", "longer than 64 files"),
         ("-hda tables", "larger than 32 MiB"),
-        ("-fda floppy", "2880 KiB"),
         ("-drive file=fat:d,if=virtio,readonly=on", "32 deep"),
     ] {
         refuses(&folder, &format!("{PC} {options}"), cause);
