@@ -42,6 +42,7 @@ pub(crate) const MAX_TRACE_STEPS: u8 = 96;
 
 const HOT_BYTES: u32 = 40 << 20;
 const ARENA_BYTES: u32 = HOT_BYTES + (24 << 20);
+const JUMP_BYTES: u32 = 5;
 /// More than any trace takes, in either part of the arena.
 const TRACE_ROOM: u32 = 1 << 20;
 const SMALL_GUEST_BYTES: u32 = 128 << 10;
@@ -126,6 +127,7 @@ impl Jit {
             return;
         }
         if self.hot != 0 {
+            self.arena.announce_change(0, ARENA_BYTES);
             core.hot.frame.trace_table.fill(TraceSlot { tag: 0, entry: 0 });
         }
         for (cache, search) in core.hot.frame.jump_cache.iter_mut().zip(self.stubs.wrong_trace) {
@@ -173,6 +175,7 @@ impl Jit {
     fn add_detour(&mut self, core: &Core, plan: u32, miss: Patch, from: Position, blocks: &[Block], uops: &[Uop]) {
         let path = self.plans[plan as usize].path.clone();
         let members: Vec<_> = path.map(|at| &blocks[self.paths[at as usize] as usize]).collect();
+        self.arena.announce_change(miss.0, JUMP_BYTES);
         self.emit(core, plan, |compiler| {
             compiler.asm.point(miss, compiler.asm.at);
             compiler.detour(&members, uops, from);
@@ -239,7 +242,7 @@ impl Jit {
         };
         let entry = if link.offset.is_some() { entries.body } else { entries.checked };
         link.next = std::mem::replace(&mut block.compiled.incoming, site);
-        self.arena.assembler(0).point(link.patch, entry);
+        self.arena.point(link.patch, entry);
         Some(Entry(self.arena.address(entry)))
     }
 
@@ -252,6 +255,7 @@ impl Jit {
             let Some(entries) = head.compiled.entries.take() else { continue };
             (head.runs, head.jumps) = (0, 0);
             // The jump cache may still lead here.
+            self.arena.announce_change(entries.checked, JUMP_BYTES);
             self.arena.assembler(entries.checked).jump(self.stubs.wrong_trace[bank.index()]);
             let slot = Self::table_slot(core, head.tag, head.bytes.start);
             if slot.tag == head.tag.into() {
@@ -261,7 +265,7 @@ impl Jit {
             while let Some(Site::Link(Link { patch, unlinked, next, .. })) =
                 incoming.map(|site| self.sites[site as usize])
             {
-                self.arena.assembler(0).point(patch, unlinked);
+                self.arena.point(patch, unlinked);
                 incoming = next;
             }
         }
