@@ -105,7 +105,7 @@ fn settings(budgets: &Budgets) -> Result<Settings> {
     let wants_perf_map = std::env::var_os("RETAKE_PERF_MAP").is_some_and(|value| value == "1");
     let usual = Settings::default();
     Ok(Settings {
-        index_grows_with_memory: budgets.index_budget.is_none(),
+        index_grows_with_memory: budgets.index_budget.flatten().is_none(),
         engine,
         index_budget: budgets.index_budget.flatten().unwrap_or(usual.index_budget),
         memory_budget: budgets.memory_budget.flatten().unwrap_or(usual.memory_budget),
