@@ -7,11 +7,12 @@
 import { resolve } from "node:path";
 
 process.env.RETAKE ??= resolve(import.meta.dirname, "../../target/release/retake");
-const { closeAll, folder, importRecording, RETAKE, run, shown, visit } = await import("../tests/support.js");
+const { api, closeAll, folder, importRecording, RETAKE, run, shown, until, visit } =
+  await import("../tests/support.js");
 
 const MOVES = 40;
 const WORK =
-  "for round in 1 2 3 4 5; do dd if=/dev/zero of=/dev/null bs=1 count=100000; seq 1000000 | gzip | md5sum; done";
+  "for round in 1 2 3 4 5; do dd if=/dev/zero of=/dev/null bs=1 count=100000 status=none; seq 300000 | gzip | md5sum; done";
 
 function recording([named]) {
   if (named) return resolve(process.env.INIT_CWD ?? ".", named);
@@ -46,7 +47,11 @@ try {
   const { id, record } = await importRecording(recording(process.argv.slice(2)));
   const [first, length, began] = [record.first_step, record.last_step - record.first_step, Date.now()];
   await visit(`/scenarios/${id}`, async (page) => {
-    await page.locator(".panels:not(:has(progress))").waitFor({ timeout: 0 });
+    await until(
+      async () => (await api("GET", `/tasks?scenario_id=${id}`)).items.filter(({ finished }) => finished).length === 2,
+      Infinity,
+    );
+    await page.locator(".panels:not(:has(progress))").waitFor();
     await shown(page);
     const calls = await page.locator(".syscalls .tools .faint:not(:empty)").textContent();
     console.log(

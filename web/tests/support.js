@@ -90,8 +90,8 @@ export const field = (scope, name) => scope.getByLabel(name, { exact: true });
 export const region = (page, name) => page.getByRole("region", { name, exact: true });
 export const sees = (scope, text) => scope.getByText(text).first().waitFor();
 
-export async function until(isSo) {
-  for (const deadline = Date.now() + PATIENCE_MS; !(await isSo()); await sleep(50)) {
+export async function until(isSo, patience = PATIENCE_MS) {
+  for (const deadline = Date.now() + patience; !(await isSo()); await sleep(50)) {
     assert(Date.now() < deadline, `this never came true: ${isSo}`);
   }
 }

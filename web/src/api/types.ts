@@ -52,6 +52,7 @@ export interface Session {
 }
 
 export interface Recording extends Named {
+  session_id: number | null;
   scenario_id: number | null;
   bytes: number;
   first_step: number;

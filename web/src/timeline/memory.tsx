@@ -129,7 +129,12 @@ export function MemoryPanel({ moment, before, isBusy, travel, view }: PanelProps
       </label>
       <Button icon="back" label="Lower addresses" disabled={!memory} onClick={() => turn(-TURN_BYTES)} />
       <Button icon="forward" label="Higher addresses" disabled={!memory} onClick={() => turn(TURN_BYTES)} />
-      <Button icon="search" label="Find in memory" onClick={() => openDialog(<Find view={view} travel={travel} />)} />
+      <Button
+        icon="search"
+        label="Find in memory"
+        disabled={!moment}
+        onClick={() => openDialog(<Find view={view} travel={travel} />)}
+      />
     </>
   );
   const accesses = (kind: Wanted["kind"]) => (

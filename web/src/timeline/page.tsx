@@ -73,7 +73,8 @@ const runningAt = ({ step, address_space: root }: Position, lanes?: Lane[]) =>
 
 function Timeline({ scenario, record }: { scenario: Scenario; record: Recording }) {
   const [{ id }, whole] = [scenario, wholeOf(record)];
-  const [view, travel, waitingFor] = [useView(id), useTravel(whole), useTables(scenario)];
+  const [view, travel] = [useView(id), useTravel(whole)];
+  const { waitingFor, mayOpenView } = useTables(scenario, record);
   const { place } = travel;
   const [attempt, setAttempt] = useState(0);
   const {
@@ -81,8 +82,8 @@ function Timeline({ scenario, record }: { scenario: Scenario; record: Recording 
     error,
     isBusy,
   } = useLoad(
-    (superseded) => view.run(superseded, () => readMoment(view, record, place)),
-    [place.step, place.cpu, place.memory, !!place.physical, attempt],
+    async (superseded) => (mayOpenView ? view.run(superseded, () => readMoment(view, record, place)) : undefined),
+    [place.step, place.cpu, place.memory, !!place.physical, mayOpenView, attempt],
   );
   const waiting = waitingFor("processes") || waitingFor("syscalls");
   const { data: lanes, error: lanesError } = useLoad(
@@ -104,7 +105,7 @@ function Timeline({ scenario, record }: { scenario: Scenario; record: Recording 
       </div>
       <div class="status" aria-busy={isBusy}>
         {moment && <Status position={moment.position} record={record} running={running} />}
-        {!moment && isBusy && "Opening the recording…"}
+        {!moment && !error && "Opening the recording…"}
       </div>
       <Buttons commands={zooms} />
       <Button icon="keyboard" label="Keys and mouse" onClick={() => openDialog(<Help commands={commands} />)} />
