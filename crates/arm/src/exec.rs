@@ -1,8 +1,6 @@
 //! A running processor: the context of every instruction that is written in Rust.
 
-use std::ops::{Index, IndexMut};
-
-use retake_engine::uop::{Reg, Size, VectorReg};
+use retake_engine::uop::{Reg, Size};
 use retake_engine::{Access, BlockBuilder, Core, Decoded, Flags, Guest, Mapping, Mode, Privilege, Trap};
 
 use crate::bus::Bus;
@@ -181,28 +179,7 @@ impl<'a> Exec<'a> {
     }
 }
 
-macro_rules! index_by {
-    ($slot:ty, $value:ty) => {
-        impl Index<$slot> for Exec<'_> {
-            type Output = $value;
-
-            #[inline]
-            fn index(&self, slot: $slot) -> &$value {
-                &self.core.registers()[slot]
-            }
-        }
-
-        impl IndexMut<$slot> for Exec<'_> {
-            #[inline]
-            fn index_mut(&mut self, slot: $slot) -> &mut $value {
-                &mut self.core.registers_mut()[slot]
-            }
-        }
-    };
-}
-
-index_by!(Reg, u64);
-index_by!(VectorReg, u128);
+retake_engine::index_registers!(Exec<'_>);
 
 impl Guest for Exec<'_> {
     type Call = Call;

@@ -20,3 +20,4 @@ pub use exec::Call;
 pub use run::{Engine, Stop, run};
 pub use slots::live_x;
 pub use state::{Cpu, Model};
+pub use system::paging::Translations;

@@ -3,9 +3,7 @@
 //! A step is one instruction with the delivery of its exception, or the delivery of one interrupt or debug exception.
 //! The result does not depend on how the steps are cut into runs.
 
-use std::ops::{Deref, DerefMut};
-
-use retake_engine::{CodeCache, OutOfMemory, Owner, Tier};
+use retake_engine::{CodeCache, Owner};
 
 use crate::bus::Bus;
 use crate::exec::{Call, Exec};
@@ -13,34 +11,7 @@ use crate::slots::DAIF;
 use crate::state::{Activity, Cpu, pstate};
 use crate::system::paging::{TAG_BITS, Translations};
 
-/// The engine, as set up for this front end. The processors of a machine share one.
-pub struct Engine {
-    shared: retake_engine::Engine<Call>,
-    paging: Translations,
-}
-
-impl Engine {
-    /// As [`retake_engine::Engine::new`].
-    pub fn new(ram_bytes: usize, tier: Tier) -> Result<Engine, OutOfMemory> {
-        let mut shared = retake_engine::Engine::new(ram_bytes, tier)?;
-        shared.core.set_tag_bits(TAG_BITS);
-        Ok(Engine { shared, paging: Translations::default() })
-    }
-}
-
-impl Deref for Engine {
-    type Target = retake_engine::Engine<Call>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.shared
-    }
-}
-
-impl DerefMut for Engine {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.shared
-    }
-}
+pub type Engine = retake_engine::Engine<Call, Translations>;
 
 /// Why [`run`] returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,10 +31,11 @@ pub enum Stop {
 
 /// Takes at most `budget` steps, and returns how many it took.
 pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, skip_breakpoint: bool) -> (u64, Stop) {
-    let Engine { shared, paging } = engine;
-    let mut exec = Exec::enter(&mut shared.core, paging, &cpu.registers, &mut cpu.system, bus);
+    let Engine { core, code, translations } = engine;
+    core.set_tag_bits(TAG_BITS);
+    let mut exec = Exec::enter(core, translations, &cpu.registers, &mut cpu.system, bus);
     let stop = loop {
-        if let Some(stop) = exec.advance(&mut shared.code, budget, skip_breakpoint) {
+        if let Some(stop) = exec.advance(code, budget, skip_breakpoint) {
             break stop;
         }
     };

@@ -12,16 +12,19 @@ use crate::memory::{Memory, PAGE_SIZE};
 use crate::observers::Observers;
 use crate::uop::{Reg, VectorReg};
 
-/// All that a machine needs to run code. `Call` is its front end's [`crate::Guest::Call`].
-pub struct Engine<Call> {
+/// All that a machine needs to run code. `Call` is its front end's [`crate::Guest::Call`]. The processors of a
+/// machine share one.
+pub struct Engine<Call, Translations = ()> {
     pub core: Core,
     pub code: CodeCache<Call>,
+    /// The front end's note of what the TLB was filled under.
+    pub translations: Translations,
 }
 
-impl<Call: Copy> Engine<Call> {
+impl<Call: Copy, Translations: Default> Engine<Call, Translations> {
     /// `ram_bytes` covers ROM and video memory too. None of it is visible before [`Core::set_memory_map`].
     pub fn new(ram_bytes: usize, tier: Tier) -> Result<Self, OutOfMemory> {
-        Ok(Engine { core: Core::new(ram_bytes)?, code: CodeCache::new(tier) })
+        Ok(Engine { core: Core::new(ram_bytes)?, code: CodeCache::new(tier), translations: Translations::default() })
     }
 
     /// Drops the TLB, the decoded blocks and the generated code, which the guest cannot notice.
@@ -82,6 +85,32 @@ impl IndexMut<VectorReg> for Registers {
     fn index_mut(&mut self, reg: VectorReg) -> &mut u128 {
         &mut self.vectors[usize::from(reg.0 % 64)]
     }
+}
+
+/// Lets a front end's processor, which has a field `core`, be indexed as the [`Registers`] are.
+#[macro_export]
+macro_rules! index_registers {
+    ($processor:ty) => {
+        $crate::index_registers!($processor, $crate::uop::Reg, u64);
+        $crate::index_registers!($processor, $crate::uop::VectorReg, u128);
+    };
+    ($processor:ty, $slot:ty, $value:ty) => {
+        impl std::ops::Index<$slot> for $processor {
+            type Output = $value;
+
+            #[inline]
+            fn index(&self, slot: $slot) -> &$value {
+                &self.core.registers()[slot]
+            }
+        }
+
+        impl std::ops::IndexMut<$slot> for $processor {
+            #[inline]
+            fn index_mut(&mut self, slot: $slot) -> &mut $value {
+                &mut self.core.registers_mut()[slot]
+            }
+        }
+    };
 }
 
 /// What generated code reaches from its one base pointer. All zeros is a valid value.

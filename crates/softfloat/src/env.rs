@@ -84,7 +84,7 @@ pub enum Rounding {
 impl Rounding {
     /// Decodes x86's rounding control from the low two bits.
     #[inline]
-    pub const fn from_x86(control: u32) -> Self {
+    pub const fn from_control_bits(control: u32) -> Self {
         match control & 3 {
             0 => Self::NearestEven,
             1 => Self::Down,

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use retake_host::disk::Writes;
-use retake_machine::{Input, Machine};
+use retake_machine::{Input, Machine, Tier};
 
 use crate::source::unix_time;
 
@@ -25,7 +25,7 @@ impl Engine {
 
 impl fmt::Display for Engine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::Jit && cfg!(target_arch = "x86_64") { "jit" } else { "interpreter" })
+        f.write_str(if *self == Self::Jit && Tier::jit_is_available() { "jit" } else { "interpreter" })
     }
 }
 

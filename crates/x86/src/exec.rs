@@ -1,9 +1,7 @@
 //! A running processor: the context of every instruction that is written in Rust.
 
-use std::ops::{Index, IndexMut};
-
 use iced_x86::Instruction;
-use retake_engine::uop::{Reg, VectorReg};
+use retake_engine::uop::Reg;
 use retake_engine::{Access, BlockBuilder, Core, Decoded, Flags, Function, Guest, Mapping, Mode, Privilege, Trap};
 
 use crate::bus::Bus;
@@ -215,37 +213,7 @@ impl<'a> Exec<'a> {
     }
 }
 
-impl Index<Reg> for Exec<'_> {
-    type Output = u64;
-
-    #[inline]
-    fn index(&self, reg: Reg) -> &u64 {
-        &self.core.registers()[reg]
-    }
-}
-
-impl IndexMut<Reg> for Exec<'_> {
-    #[inline]
-    fn index_mut(&mut self, reg: Reg) -> &mut u64 {
-        &mut self.core.registers_mut()[reg]
-    }
-}
-
-impl Index<VectorReg> for Exec<'_> {
-    type Output = u128;
-
-    #[inline]
-    fn index(&self, reg: VectorReg) -> &u128 {
-        &self.core.registers()[reg]
-    }
-}
-
-impl IndexMut<VectorReg> for Exec<'_> {
-    #[inline]
-    fn index_mut(&mut self, reg: VectorReg) -> &mut u128 {
-        &mut self.core.registers_mut()[reg]
-    }
-}
+retake_engine::index_registers!(Exec<'_>);
 
 impl Guest for Exec<'_> {
     type Call = Call;

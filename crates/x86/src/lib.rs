@@ -27,3 +27,4 @@ pub use model::Model;
 pub use run::{Engine, Stop, run};
 pub use slots::{live_general, live_segment_base};
 pub use state::Cpu;
+pub use system::paging::Translations;

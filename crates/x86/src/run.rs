@@ -3,9 +3,7 @@
 //! A step is one instruction with the delivery of its fault or debug trap, or the delivery of one interrupt. The result
 //! does not depend on how the steps are cut into runs.
 
-use std::ops::{Deref, DerefMut};
-
-use retake_engine::{CodeCache, OutOfMemory, Owner, Tier};
+use retake_engine::{CodeCache, Owner};
 
 use crate::bus::Bus;
 use crate::exec::{Call, Exec};
@@ -13,32 +11,7 @@ use crate::slots;
 use crate::state::{Activity, Cpu, Shadow, dr6, rflags};
 use crate::system::paging::Translations;
 
-/// The engine, as set up for this front end. The processors of a machine share one.
-pub struct Engine {
-    shared: retake_engine::Engine<Call>,
-    translations: Translations,
-}
-
-impl Engine {
-    /// As [`retake_engine::Engine::new`].
-    pub fn new(ram_bytes: usize, tier: Tier) -> Result<Engine, OutOfMemory> {
-        Ok(Engine { shared: retake_engine::Engine::new(ram_bytes, tier)?, translations: Translations::default() })
-    }
-}
-
-impl Deref for Engine {
-    type Target = retake_engine::Engine<Call>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.shared
-    }
-}
-
-impl DerefMut for Engine {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.shared
-    }
-}
+pub type Engine = retake_engine::Engine<Call, Translations>;
 
 /// Why [`run`] returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,12 +31,12 @@ pub enum Stop {
 
 /// Takes at most `budget` steps, and returns how many it took.
 pub fn run(cpu: &mut Cpu, engine: &mut Engine, bus: &mut dyn Bus, budget: u64, skip_breakpoint: bool) -> (u64, Stop) {
-    let Engine { shared, translations } = engine;
-    let mut exec = Exec::enter(&mut shared.core, translations, &cpu.registers, &mut cpu.system, &mut cpu.x87, bus);
+    let Engine { core, code, translations } = engine;
+    let mut exec = Exec::enter(core, translations, &cpu.registers, &mut cpu.system, &mut cpu.x87, bus);
     exec.progress.budget = budget;
     exec.arm_debug_registers();
     let stop = loop {
-        if let Some(stop) = exec.advance(&mut shared.code, skip_breakpoint) {
+        if let Some(stop) = exec.advance(code, skip_breakpoint) {
             break stop;
         }
     };

@@ -189,8 +189,8 @@ impl Context {
 
 /// What the TLB was filled under. It is no part of any processor's state.
 #[derive(Default)]
-pub(crate) struct Translations {
-    pub context: Context,
+pub struct Translations {
+    pub(crate) context: Context,
     /// The upper half in each view. Under isolation, the second has little but the way into the kernel.
     upper_halves: [Half; 2],
 }

@@ -204,6 +204,7 @@ impl Core {
     }
 
     /// For walks that may ignore the top bits of an address: the highest of the others then tells the halves apart.
+    #[inline]
     pub fn set_tag_bits(&mut self, bits: u32) {
         self.tlb.untagged = u64::MAX >> bits;
         self.set_upper_half(1 << (63 - bits));

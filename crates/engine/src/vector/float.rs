@@ -96,7 +96,7 @@ impl Lane for F64 {
 #[inline]
 fn under<T>(status: &mut u32, compute: impl FnOnce(&mut Env) -> T) -> Result<T, Trap> {
     let mut env = Env {
-        rounding: Rounding::from_x86(*status >> float_status::ROUNDING.trailing_zeros()),
+        rounding: Rounding::from_control_bits(*status >> float_status::ROUNDING.trailing_zeros()),
         flush_to_zero: *status & float_status::FLUSH_TO_ZERO != 0,
         denormals_are_zero: *status & float_status::DENORMALS_ARE_ZERO != 0,
         unmasked: !Exceptions::from_bits((*status >> float_status::MASKS.trailing_zeros()) as u8),

@@ -110,7 +110,7 @@ impl Run {
             if steps.is_multiple_of(ROUND) {
                 self.start_round(steps / ROUND);
             }
-            let Engine { core, code } = &mut self.engine;
+            let Engine { core, code, .. } = &mut self.engine;
             if core.has_breakpoint(Owner::Tool, core.pc) {
                 self.observed.push((steps, Ok(core.pc)));
             }

@@ -14,8 +14,8 @@ mod storage;
 
 use retake_devices::Signal;
 use retake_devices::chipset::IsaBridge;
-use retake_engine::{OutOfMemory, Region};
-use retake_x86::{Call, Cpu, Engine, Model, Stop};
+use retake_engine::Region;
+use retake_x86::{Call, Cpu, Model, Stop, Translations};
 use serde::{Deserialize, Serialize};
 
 use self::bus::CpuBus;
@@ -27,7 +27,7 @@ use self::pci_host::pirq;
 use crate::slot::Slot;
 use crate::state::Part;
 use crate::system::{Platform, Ran, System, Turn};
-use crate::{Architecture, BootImages, Description, Error, SavedState, Tier, Time};
+use crate::{Architecture, BootImages, Description, Error, SavedState, Time};
 
 const MAX_PROCESSORS: u32 = 16;
 const MAX_MEMORY_MIB: u32 = 60 << 10;
@@ -59,7 +59,7 @@ pub struct Chipset {
 impl Platform for Chipset {
     type Cpu = Cpu;
     type Call = Call;
-    type Engine = Engine;
+    type Translations = Translations;
 
     fn build(description: &Description, images: &BootImages) -> Result<Board, Error> {
         let model = check(description)?;
@@ -72,10 +72,6 @@ impl Platform for Chipset {
         let topology = [description.sockets, description.threads].map(|count| if count > 1 { count as u8 } else { 0 });
         let chipset = Chipset { layout, model, topology, kernel, interrupts, latches, a20 };
         Ok(Board::new(chipset, catalog::devices(description, images, &layout)?))
-    }
-
-    fn engine(memory_size: usize) -> Result<Engine, OutOfMemory> {
-        Engine::new(memory_size, Tier::Jit)
     }
 
     fn memory_map(&self, slots: &[Slot]) -> Vec<Region> {

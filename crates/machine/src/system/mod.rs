@@ -6,11 +6,10 @@ mod inputs;
 mod run;
 mod save;
 
-use std::ops::DerefMut;
 use std::sync::Arc;
 
 use retake_devices::Signal;
-use retake_engine::{Engine, OutOfMemory, Region};
+use retake_engine::{Engine, Region, Tier};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -48,11 +47,10 @@ pub struct Ran {
 pub trait Platform: Sized {
     type Cpu: Serialize + DeserializeOwned;
     type Call: Copy;
-    type Engine: DerefMut<Target = Engine<Self::Call>>;
+    type Translations: Default;
 
     /// Checks the description and the images, and plugs in the devices.
     fn build(description: &Description, images: &BootImages) -> Result<Board<Self>, Error>;
-    fn engine(memory_size: usize) -> Result<Self::Engine, OutOfMemory>;
     /// Where RAM and the firmware appear.
     fn memory_map(&self, slots: &[Slot]) -> Vec<Region>;
 
@@ -91,7 +89,7 @@ pub struct System<P: Platform> {
     pub clock: Clock,
     pub schedule: Schedule,
     pub cpus: Vec<P::Cpu>,
-    pub engine: P::Engine,
+    pub engine: Engine<P::Call, P::Translations>,
     pub board: Board<P>,
     /// The position at which a breakpoint has been reported already.
     pub passed_breakpoint: Option<Step>,
@@ -128,7 +126,8 @@ impl<P: Platform> System<P> {
     /// A machine with its chips reset, and nothing in its memory.
     pub fn new(description: Description, images: Arc<BootImages>) -> Result<Box<Self>, Error> {
         let board = P::build(&description, &images)?;
-        let engine = P::engine(board.memory_size()).map_err(|_| Error::HostMemory(description.memory_mib))?;
+        let engine =
+            Engine::new(board.memory_size(), Tier::Jit).map_err(|_| Error::HostMemory(description.memory_mib))?;
         let mut system = Box::new(System {
             clock: Clock::new(description.step_cost),
             schedule: Schedule::new(description.schedule_seed),

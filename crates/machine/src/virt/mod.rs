@@ -8,11 +8,11 @@ mod linux;
 mod psci;
 mod timers;
 
-use retake_arm::{Call, Cpu, Engine, Model, Stop};
+use retake_arm::{Call, Cpu, Model, Stop, Translations};
 use retake_devices::chipset::GenericHostBridge;
 use retake_devices::gic::{FIRST_SPI, Gic, MAX_PROCESSORS};
 use retake_devices::primecell::{Pl011, Pl031, Pl061};
-use retake_engine::{OutOfMemory, Region};
+use retake_engine::Region;
 
 use self::bus::CpuBus;
 use self::layout::{MIB, RAM, UARTS};
@@ -22,7 +22,7 @@ use crate::catalog::{Slots, refuse};
 use crate::slot::Slot;
 use crate::state::{Part, invalid};
 use crate::system::{Platform, Ran, System, Turn};
-use crate::{Attachment, BootImages, Description, Error, SavedState, Tier, Time, arm};
+use crate::{Attachment, BootImages, Description, Error, SavedState, Time, arm};
 
 const MAX_MEMORY_MIB: u32 = 60 << 10;
 const FIRST_CARD: u8 = 1;
@@ -41,17 +41,13 @@ pub struct Chipset {
 impl Platform for Chipset {
     type Cpu = Cpu;
     type Call = Call;
-    type Engine = Engine;
+    type Translations = Translations;
 
     fn build(description: &Description, images: &BootImages) -> Result<Board, Error> {
         let (model, ram) = (check(description)?, u64::from(description.memory_mib) * MIB);
         let slots = devices(description, ram)?;
         let kernel = Kernel::new(description, images, model, &slots)?;
         Ok(Board::new(Chipset { ram, model, kernel, gic: Gic::new(1), timers: Vec::new() }, slots))
-    }
-
-    fn engine(memory_size: usize) -> Result<Engine, OutOfMemory> {
-        Engine::new(memory_size, Tier::Jit)
     }
 
     fn memory_map(&self, _: &[Slot]) -> Vec<Region> {

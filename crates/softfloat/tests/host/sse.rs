@@ -38,7 +38,7 @@ fn check(
     for _ in 0..ROUNDS {
         let mxcsr = operands.bits() as u32 & (DENORMALS_ARE_ZERO | ROUNDING_CONTROL | FLUSH_TO_ZERO) | ALL_MASKED;
         let mut env = Env {
-            rounding: Rounding::from_x86(mxcsr >> 13),
+            rounding: Rounding::from_control_bits(mxcsr >> 13),
             flush_to_zero: mxcsr & FLUSH_TO_ZERO != 0,
             denormals_are_zero: mxcsr & DENORMALS_ARE_ZERO != 0,
             ..Env::default()

@@ -45,7 +45,7 @@ fn for_each_case(name: &str, host: Host, agrees: impl Fn(F80, F80, &mut Env, (F8
             unmasked = Flags::NONE;
         }
         let control = rounding << 10 | precision_control << 8 | u16::from((!unmasked).bits());
-        let rounding = Rounding::from_x86(rounding.into());
+        let rounding = Rounding::from_control_bits(rounding.into());
         let mut env = Env { rounding, precision, unmasked, nan_rule: NanRule::X87, ..Env::default() };
         let expected = host(st0, st1, control);
         if let Err(ours) = agrees(st0, st1, &mut env, expected) {

@@ -149,7 +149,7 @@ pub(super) fn float_op(instruction: &Instruction) -> Option<(FloatOp, Format, bo
         negated: immediate & COMPARE_NEGATED != 0,
     };
     let round = FloatOp::Round {
-        rounding: (immediate & ROUND_BY_MXCSR == 0).then(|| Rounding::from_x86(immediate.into())),
+        rounding: (immediate & ROUND_BY_MXCSR == 0).then(|| Rounding::from_control_bits(immediate.into())),
         report_inexact: immediate & ROUND_QUIETLY == 0,
     };
     // Packed single, packed double, scalar single, scalar double.

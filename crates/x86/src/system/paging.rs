@@ -212,7 +212,7 @@ pub(crate) fn peek(memory: &Core, system: &System, cr3: u64, address: u64) -> Op
 const UPPER_ENTRIES: usize = 256;
 
 /// What the TLB was filled under. It is no part of any processor's state.
-pub(crate) struct Translations {
+pub struct Translations {
     context: Context,
     /// What each of its views was filled under. The second has the first's context but for the root.
     first: Context,
@@ -242,7 +242,7 @@ impl Default for Translations {
 impl Translations {
     /// Drops the translations that a processor's paging registers do not give.
     #[inline]
-    pub fn follow(&mut self, core: &mut Core, system: &System) {
+    pub(crate) fn follow(&mut self, core: &mut Core, system: &System) {
         let new = Context::of(system, system.cr3);
         if std::mem::replace(&mut self.context, new) != new {
             let view = self.make_view(core, system.cpl == 3);
@@ -299,7 +299,13 @@ impl Translations {
     }
 
     #[inline]
-    pub fn walk(&mut self, core: &mut Core, address: u64, access: Access, privilege: Privilege) -> Result<Mapping> {
+    pub(crate) fn walk(
+        &mut self,
+        core: &mut Core,
+        address: u64,
+        access: Access,
+        privilege: Privilege,
+    ) -> Result<Mapping> {
         let narrow = address & u64::from(u32::MAX);
         match self.context.format {
             Format::FourLevel if !is_canonical(address) => Err(Fault { address, ..Fault::GP0 }),

@@ -213,7 +213,7 @@ impl X87 {
             2 => Precision::Double,
             _ => Precision::Extended,
         };
-        let rounding = Rounding::from_x86((self.control >> control::ROUNDING_SHIFT).into());
+        let rounding = Rounding::from_control_bits((self.control >> control::ROUNDING_SHIFT).into());
         Env { rounding, precision, nan_rule: NanRule::X87, unmasked: self.unmasked(), ..Env::default() }
     }
 }
