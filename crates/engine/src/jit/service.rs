@@ -76,15 +76,14 @@ impl<G: Guest> Context<'_, G> {
             Site::Link(link) => return self.jump(link.offset, Some(site)),
             Site::Within(need, position) => (need, position),
         };
-        match need {
-            Need::Group { .. } if self.access_hits(position.uop) => {
-                if self.note_group_failure(site, &position) {
-                    return GO_ON;
-                }
-            }
-            Need::Tlb | Need::Group { .. } if self.fill_tlb(position.uop) => return GO_ON,
+        let can_retry = match need {
             Need::Op => return self.run_op(&position),
-            _ => {}
+            Need::Group { .. } if self.access_hits(position.uop) => self.note_group_failure(site, &position),
+            Need::Tlb | Need::Group { .. } => self.fill_tlb(position.uop),
+            Need::Bailout | Need::Exit => false,
+        };
+        if can_retry {
+            return GO_ON;
         }
         self.settle_at(&position);
         self.outcome = Ok((!matches!(need, Need::Exit)).then_some(position.uop..position.block_end));
