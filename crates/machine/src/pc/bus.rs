@@ -144,7 +144,7 @@ impl Bus for CpuBus<'_> {
     fn pause(&mut self, elapsed: u64) -> Option<u64> {
         let after = self.now(elapsed + 1) + PAUSE_COST;
         let deadline = self.alone_until.filter(|&deadline| deadline > after)?;
-        self.pauses = self.pauses + PAUSE_COST;
+        self.pauses += PAUSE_COST;
         Some(self.clock.steps_in(deadline - after))
     }
 
