@@ -35,7 +35,7 @@ row! {
         FROM records)") {
         pub id: i64,
         pub name: String,
-        session_id: Option<i64>,
+        pub session_id: Option<i64>,
         /// Set once it is committed.
         pub scenario_id: Option<i64>,
         bytes: i64,
@@ -86,9 +86,22 @@ impl Record {
     }
 }
 
+/// Makes the file at `place` the recording in `draft` too, and gives that folder's place.
+pub async fn link(app: &App, place: &str, draft: &Path) -> Result<String> {
+    let (from, to) = (app.store.path(place), draft.join(RECORDING));
+    if std::fs::hard_link(&from, &to).is_err() {
+        tokio::fs::copy(&from, &to).await?;
+    }
+    place_of(app, draft)
+}
+
+fn place_of(app: &App, draft: &Path) -> Result<String> {
+    Ok(draft.strip_prefix(app.store.path("")).map_err(Error::internal)?.display().to_string())
+}
+
 /// Refuses a file that is no recording, or a damaged one.
 async fn describe(app: &App, draft: &Path) -> Result<Map<String, Value>> {
-    let folder = draft.strip_prefix(app.store.path("")).map_err(Error::internal)?.display().to_string();
+    let folder = place_of(app, draft)?;
     let file = Store::for_child(&format!("{folder}/{RECORDING}"));
     let arguments = vec!["info".into(), "--json".into(), file.clone()];
     let launch = Launch { arguments, reads: vec![folder], is_heard: true, ..Launch::default() };

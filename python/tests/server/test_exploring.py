@@ -1,4 +1,5 @@
 import contextlib
+import fcntl
 import json
 import os
 import signal
@@ -75,8 +76,8 @@ def test_views_keep_their_positions_through_sleep_and_death(server, scenario):
         other.assert_tidy()
 
 
-def test_long_work_is_cancelled(server, session):
-    task = session.arm(timeout_record=1)
+def test_long_work_is_cancelled_and_an_import_gets_its_index(server, session):
+    task = session.arm(timeout_record=0.5)
     session.type("[~")
     scenario = server("POST scenarios", name="spinning")["id"]
     session("commit", scenario_id=scenario, record=server.finished(task)["record_name"])
@@ -99,6 +100,11 @@ def test_long_work_is_cancelled(server, session):
             with connection.getresponse() as response:
                 assert json.loads(response.readline())["step"] == start["first"]
         slow.assert_tidy()
+        (folder,) = slow.data.glob("records/*")
+        with open(folder / "recording.rr.index", "w") as held_by_a_view:
+            fcntl.flock(held_by_a_view, fcntl.LOCK_EX)
+            assert slow.finished(slow(f"POST {scenario}/replay", resources=["index"])["task"])["status"] == "SUCCESS"
+        assert (folder / "recording.rr.index").stat().st_size > 0
 
 
 def test_questions_are_those_of_the_command(server, scenario):
@@ -137,6 +143,7 @@ def test_tables_hold_the_rows_of_the_commands(server, recording):
         tables[table] = sorted(rows(cli(table, recording, "--json")), key=lambda row, key=key: row[key])
         assert server.all(f"{scenario}/{table}") == tables[table][:1000] != []
     calls = tables["syscalls"]
+    assert list(server.all(f"{scenario}/syscalls")[0]) == list(calls[0]), "members keep their order"
     middle = calls[len(calls) // 2]
     for query, is_wanted in [
         (f"to={middle['step']}", lambda call: call["step"] < middle["step"]),

@@ -7,18 +7,18 @@ mod tables;
 use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension, Statement};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use self::products::Product;
 use crate::App;
-use crate::database::{Document, Queries, row};
+use crate::database::{Document, Queries, Row, row};
 use crate::error::{Code, Result};
 use crate::files::{Disc, File};
 use crate::http::{Body, Id, Listing, Message, Name, Page, Paging, Routes, Text};
-use crate::records::{RECORDING, Record};
+use crate::records::{self, Record};
 use crate::vms::{OfSnapshot, Snapshot};
 
 pub fn routes() -> Routes {
@@ -59,11 +59,16 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn get(app: &App, database: &Connection, field: &str, id: i64) -> Result<Self> {
-        Self::complete(app, database, database.get(field, id)?)
+        Self::complete(app, &mut Self::record_query(database)?, database.get(field, id)?)
     }
 
-    fn complete(app: &App, database: &Connection, row: ScenarioRow) -> Result<Self> {
-        let record: Option<Record> = database.find("scenario_id = ?", [row.id])?;
+    /// Preparing it takes longer than running it, so a list does that once.
+    fn record_query(database: &Connection) -> Result<Statement<'_>> {
+        Ok(database.prepare(&format!("SELECT * FROM {} WHERE scenario_id = ?", Record::SOURCE))?)
+    }
+
+    fn complete(app: &App, record_query: &mut Statement, row: ScenarioRow) -> Result<Self> {
+        let record = record_query.query_row([row.id], Record::read).optional()?;
         let is_ready = |product: &&Product| record.as_ref().is_some_and(|record| product.path(app, record).exists());
         let ready = |products: &[Product]| products.iter().filter(is_ready).map(|product| product.name).collect();
         Ok(Self { resources: ready(&products::RESOURCES), outputs: ready(&products::ACTIONS), row, record })
@@ -110,7 +115,7 @@ async fn create_scenario(State(app): State<App>, Body(new): Body<NewScenario>) -
             "INSERT INTO scenarios (name, description, snapshot_id) VALUES (?, ?, ?)",
             (&*new.name, new.description.as_deref().unwrap_or_default(), new.snapshot_id),
         )?;
-        Scenario::complete(&app, database, row).map(Json)
+        Scenario::complete(&app, &mut Scenario::record_query(database)?, row).map(Json)
     })
 }
 
@@ -120,7 +125,8 @@ async fn list_scenarios(
     Listing(paging, wanted): Listing<OfSnapshot>,
 ) -> Result<Json<Page<Scenario>>> {
     app.store.read(|database| {
-        paging.fetch(database, wanted.into())?.try_map(|row| Scenario::complete(&app, database, row)).map(Json)
+        let mut query = Scenario::record_query(database)?;
+        paging.fetch(database, wanted.into())?.try_map(|row| Scenario::complete(&app, &mut query, row)).map(Json)
     })
 }
 
@@ -203,10 +209,7 @@ async fn import_record(State(app): State<App>, Id(id): Id, Body(import): Body<Im
         database.get("file_id", import.file_id)
     })?;
     let draft = app.store.work_folder()?;
-    let (from, to) = (app.store.path(file.place()), draft.path().join(RECORDING));
-    if std::fs::hard_link(&from, &to).is_err() {
-        tokio::fs::copy(&from, &to).await?;
-    }
+    records::link(&app, &file.place(), draft.path()).await?;
     let adopt = |database: &Connection, record: Record| {
         Scenario::get(&app, database, "id", id)?.take_record(database, "id", &record)?;
         Scenario::get(&app, database, "id", id).map(Json)

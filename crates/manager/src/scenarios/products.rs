@@ -16,9 +16,12 @@ use crate::child::{Child, Launch};
 use crate::database::Queries;
 use crate::error::{Code, Error, Result};
 use crate::http::{self, Body, Id, Routes, Segment};
-use crate::records::Record;
+use crate::records::{self, RECORDING, Record};
+use crate::store::Store;
 use crate::tasks::{Outcome, Started, Task, TaskType, Work};
 use crate::{App, store};
+
+const INDEX: &str = "recording.rr.index";
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -94,8 +97,18 @@ impl Product {
 
     /// `progress` is given the step that has been reached.
     async fn make(&self, app: &App, record: &Record, progress: impl Fn(i64) -> Result<()>) -> Result<()> {
+        // Whoever opens an index first is its only writer, and that may be a view. A recorder has left a whole one.
+        let aside = matches!(self.recipe, Recipe::Verify) && record.session_id.is_none();
+        let aside = aside.then(|| app.store.work_folder()).transpose()?;
         let launch = match self.recipe {
-            Recipe::Verify => record.command("verify", []),
+            Recipe::Verify => match &aside {
+                Some(aside) => {
+                    let folder = records::link(app, &format!("{}/{RECORDING}", record.folder()), aside.path()).await?;
+                    let arguments = vec!["verify".into(), Store::for_child(&format!("{folder}/{RECORDING}"))];
+                    Launch { arguments, writes: vec![folder], ..Launch::default() }
+                }
+                None => record.command("verify", []),
+            },
             Recipe::Table { .. } => Launch { is_heard: true, ..record.command(self.name, ["--json".into()]) },
             Recipe::Output => record.command(self.name, [format!("--output={}", self.file)]),
         };
@@ -107,6 +120,10 @@ impl Product {
             Recipe::Output => {}
         }
         child.finish().await?;
+        if let Some(index) = aside.as_ref().map(|aside| aside.path().join(INDEX)).filter(|index| index.exists()) {
+            std::fs::rename(index, app.store.path(record.folder()).join(INDEX))?;
+            record.scenario_id.inspect(|&id| app.views.restart_those_of(id));
+        }
         tokio::task::block_in_place(|| store::sync(&draft))?;
         Ok(std::fs::rename(draft, self.path(app, record))?)
     }

@@ -8,7 +8,8 @@ use axum::Json;
 use axum::extract::State;
 use rusqlite::{Connection, OpenFlags};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
+use serde_json::value::RawValue;
 use tokio::io::BufReader;
 use tokio::process::ChildStdout;
 use tokio::task::block_in_place;
@@ -45,7 +46,7 @@ row! {
     #[serde(transparent)]
     pub struct TableRow ("row", "rows") {
         #[schema(value_type = Object)]
-        text: Document<Value>,
+        text: Document<Box<RawValue>>,
     }
 }
 

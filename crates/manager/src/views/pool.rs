@@ -84,6 +84,13 @@ impl Views {
         }
     }
 
+    /// Has the idle ones open the record anew.
+    pub fn restart_those_of(&self, scenario_id: i64) {
+        for (_, view) in self.by_age().iter().filter(|(_, view)| view.scenario_id == scenario_id) {
+            view.try_to_sleep();
+        }
+    }
+
     /// The one that was used least lately comes first.
     fn by_age(&self) -> Vec<(i64, Arc<View>)> {
         let mut views: Vec<_> = lock(&self.all).iter().map(|(&id, view)| (id, view.clone())).collect();
