@@ -69,10 +69,10 @@ def length(seconds: int) -> Column:
 
 
 def snapshots(machine: Machine) -> Column:
-    column = {"save, s": timed(machine.monitor, "savevm first"), "snapshot, MiB": mib_on_disk("*.snapshots")}
+    column = {"save, s": timed(machine.monitor, "savevm first"), "snapshot, MiB": mib_on_disk("*snapshots")}
     time.sleep(1)
     column["save again, s"] = timed(machine.monitor, "savevm second")
-    column["second snapshot, MiB"] = mib_on_disk("*.snapshots") - column["snapshot, MiB"]
+    column["second snapshot, MiB"] = mib_on_disk("*snapshots") - column["snapshot, MiB"]
     return column | {"load, s": timed(machine.monitor, "loadvm first")}
 
 
@@ -85,7 +85,7 @@ def live_and_recorded(machine_options: list[str], job: str, commits: bool = Fals
         column |= snapshots(machine) | {"machine's peak, MiB": peak_mib(machine)}
         if commits:
             column["commit, s"] = timed(machine.monitor, "commit all")
-    for file in Path().rglob("*.snapshots"):
+    for file in Path().rglob("*snapshots"):
         file.unlink()
     with started(*machine_options, *icount("record", FILE)) as machine:
         await_job(machine, job)

@@ -31,7 +31,7 @@ pub struct Cli {
 #[derive(Args)]
 #[command(next_help_heading = "Checkpoints")]
 pub struct Budgets {
-    /// The most disk space for a recording's index; 0 turns it off [default: 4G]
+    /// The most disk space for a recording's index; 0 turns it off [default: 4G, more for a guest over 1G]
     #[arg(long, global = true, env = "RETAKE_INDEX_BUDGET", value_name = "SIZE", value_parser = size::budget)]
     pub index_budget: Option<size::Budget>,
     /// The most memory for checkpoints [default: 2G]

@@ -40,18 +40,20 @@ pub fn qemu(random: &mut Random) -> bool {
         let option = fill(random.pick(templates), &[255, 1 << 16, 1 << 32], random);
         let (name, mut value) =
             option.split_once(' ').map_or((&*option, None), |(name, value)| (name, Some(value.to_owned())));
-        value
-            .iter_mut()
-            .filter(|_| random.one_in(3))
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|value| mutate::text(value, random));
+        if let Some(value) = value.as_mut().filter(|_| random.one_in(3)) {
+            mutate::text(value, random);
+        }
         command.arg(name).args(value.map(|value| value.replace('\0', "")));
     }
     // The options are put together before the kernel is looked for.
     command.args(["-kernel", "absent"]);
     // SAFETY: the closure makes only system calls.
-    unsafe { command.pre_exec(|| Ok(caps::start_timers())) };
+    unsafe {
+        command.pre_exec(|| {
+            caps::start_timers();
+            Ok(())
+        })
+    };
     let output = command.output().unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
     assert!(

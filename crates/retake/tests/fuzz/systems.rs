@@ -113,7 +113,12 @@ pub fn linux(random: &mut Random) -> bool {
             Continue(calls.push((call.to_string().len(), serde_json::to_vec(&call).unwrap().len())))
         })
         .unwrap();
-    questions.processes(|process| Continue(drop(serde_json::to_vec(&process).unwrap()))).unwrap();
+    questions
+        .processes(|process| {
+            serde_json::to_vec(&process).unwrap();
+            Continue(())
+        })
+        .unwrap();
     !calls.is_empty()
 }
 

@@ -10,7 +10,7 @@ use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
-use retake_machine::{AddressKind, BootImages, Description, Machine, Step, Tier, Time, Watch};
+use retake_machine::{AddressKind, BootImages, Description, Machine, Output, Step, Tier, Time, Watch};
 
 use crate::Random;
 use crate::guests::{differences, run_to};
@@ -112,9 +112,9 @@ impl Pair {
                     }
                 }
             }
-            let steps = (100 + random.size(20_000) + random.size(20_000)).min(limit - pair.steps);
-            let until = pair.interpreted.position() + steps;
-            run_to(&mut pair.interpreted, until);
+            let most = (100 + random.size(20_000) + random.size(20_000)).min(limit - pair.steps);
+            let steps = run_up_to_reset(&mut pair.interpreted, most);
+            let until = pair.interpreted.position();
             let disturbances = &mut Random::new(random.bits());
             while is_disturbed && pair.compiled.position() < until {
                 disturb(&mut pair.compiled, guest, disturbances);
@@ -151,6 +151,18 @@ impl Pair {
         }
         text
     }
+}
+
+/// Gives the steps taken. A guest that keeps resetting would cost much and show nothing.
+fn run_up_to_reset(machine: &mut Machine, most: u64) -> u64 {
+    let start = machine.position();
+    while machine.position() < start + most {
+        let output = run_to(machine, (machine.position() + 100).min(start + most));
+        if output.iter().any(|output| matches!(output, Output::Reset { .. })) {
+            break;
+        }
+    }
+    machine.position() - start
 }
 
 fn disturb(machine: &mut Machine, guest: &Guest, random: &mut Random) {

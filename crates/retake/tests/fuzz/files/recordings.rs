@@ -53,8 +53,14 @@ fn explore(random: &mut Random) -> Result<(), Error> {
     let survey = Survey::new(source, &samples::settings(), None, Some(end))?;
     let mut questions = Questions::new(survey, |_, _| Continue(()));
     let _ = match random.below(5) {
-        0 => questions.events(|event| Continue(drop(serde_json::to_string(&event)))),
-        1 => questions.packets(|packet| Continue(packet.write_pcap(&mut io::sink()).unwrap())),
+        0 => questions.events(|event| {
+            let _ = serde_json::to_string(&event);
+            Continue(())
+        }),
+        1 => questions.packets(|packet| {
+            packet.write_pcap(&mut io::sink()).unwrap();
+            Continue(())
+        }),
         2 => session.cut(middle, end, Path::new("cut.rr")),
         _ => session.reach(middle),
     };
