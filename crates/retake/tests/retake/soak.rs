@@ -65,7 +65,11 @@ fn under_load(body: impl FnOnce()) {
     let stopped = AtomicBool::new(false);
     thread::scope(|scope| {
         let _stop = Stop(&stopped);
-        scope.spawn(|| while !stopped.load(Relaxed) {});
+        scope.spawn(|| {
+            while !stopped.load(Relaxed) {
+                std::hint::spin_loop();
+            }
+        });
         body();
     });
 }
