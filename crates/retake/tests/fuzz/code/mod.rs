@@ -31,8 +31,10 @@ struct Guest {
     code: Vec<u64>,
     data: Range<u64>,
     /// Makes a processor's saved state, somewhere in the program.
-    processor: Box<dyn Fn(&mut Random, usize) -> Vec<u8>>,
+    processor: Box<MakeProcessor>,
 }
+
+type MakeProcessor = dyn Fn(&mut Random, usize) -> Vec<u8>;
 
 pub fn x86(random: &mut Random) -> bool {
     compare(&x86::guest(random), random.bits())
