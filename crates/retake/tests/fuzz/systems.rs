@@ -110,7 +110,8 @@ pub fn linux(random: &mut Random) -> bool {
     let limit = random.size(1 << 17) as usize;
     questions
         .syscalls(limit, |call| {
-            Continue(calls.push((call.to_string().len(), serde_json::to_vec(&call).unwrap().len())))
+            calls.push((call.to_string().len(), serde_json::to_vec(&call).unwrap().len()));
+            Continue(())
         })
         .unwrap();
     questions
