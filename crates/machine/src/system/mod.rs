@@ -149,6 +149,8 @@ impl<P: Platform> System<P> {
 
     pub fn power_on(&mut self) {
         self.boot(true);
+        // Clearing the screen has taken no step, so it must not end the first run.
+        self.board.shared.outbox.newly_full();
         self.settle();
     }
 

@@ -124,7 +124,7 @@ fn mistakes_are_named_before_anything_runs() {
         ("-object filter-dump,id=a", 2, "filter-replay"),
         ("-nic tap,fd=999", 1, "descriptor 999"),
         (&taken, 1, "cannot open TCP port"),
-        (&"-net nic ".repeat(300), 1, "no PCI slot"),
+        (&"-net nic ".repeat(300), 2, "no PCI slot"),
     ] {
         let line = format!("system-x86_64 -kernel parrot -display none -icount rr=record,rrfile=run.rr {options}");
         folder.run(&line).fails(status, cause);

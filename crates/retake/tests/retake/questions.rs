@@ -88,7 +88,8 @@ fn accesses_are_those_of_the_trace_and_can_be_found_both_ways() {
         trace.iter().filter(|row| row["instruction"].as_str().is_some_and(|text| text.contains("%ebx,0x2000000")));
     let expected: Vec<_> = scribbles.map(|row| (step(row), &row["pc"])).collect();
     let writes = rows(&folder, &format!("accesses {scope} {range} --writes"));
-    assert!(expected.len() > 500 && writes.iter().map(|row| (step(row), &row["pc"])).eq(expected));
+    assert!(expected.len() > 500, "only {} of {} steps scribble", expected.len(), trace.len());
+    assert_eq!(writes.iter().map(|row| (step(row), &row["pc"])).collect::<Vec<_>>(), expected);
     assert_eq!(rows(&folder, &format!("accesses {scope} {range} --physical --writes")), writes);
     assert_eq!(rows(&folder, &format!("accesses {scope} {range}")).len(), 2 * writes.len());
 
