@@ -7,7 +7,7 @@ use crate::bus::Bus;
 use crate::fault::{Fault, Result, class, status};
 use crate::lower::{self, mode};
 use crate::run::Stop;
-use crate::slots::{self, ADDRESS, BANKED_SP, DAIF, ONES, SP};
+use crate::slots::{self, ADDRESS, BANKED_SP, DAIF, SP};
 use crate::state::{Controls, Registers, System, control, pstate, sctlr};
 use crate::system::paging::Translations;
 use crate::word::Word;
@@ -55,6 +55,7 @@ impl<'a> Exec<'a> {
     ) -> Self {
         let (first_step, interrupt_pending) = (core.steps(), bus.interrupt_pending());
         registers.controls.load_into(core);
+        slots::load_constants(core.registers_mut());
         core.pc = registers.pc;
         let mut exec = Exec {
             core,
@@ -69,7 +70,8 @@ impl<'a> Exec<'a> {
         };
         (0..31).for_each(|number| exec[slots::x(number)] = registers.x[number as usize]);
         (0..32).for_each(|number| exec[slots::v(number)] = registers.v[number as usize]);
-        (exec[SP], exec[BANKED_SP[1]], exec[ONES]) = (registers.sp[0], registers.sp[1], u64::MAX);
+        (exec[SP], exec[BANKED_SP[1]]) = (registers.sp[0], registers.sp[1]);
+        exec.reset_float_status();
         exec.set_pstate(registers.pstate);
         exec.follow_paging();
         exec.arm_comparators();
@@ -79,6 +81,7 @@ impl<'a> Exec<'a> {
     /// Moves the processor out of the engine.
     pub fn leave(mut self, registers: &mut Registers) {
         self.bank_stack_pointer();
+        self.gather_float_flags();
         registers.x = std::array::from_fn(|number| self[slots::x(number as u32)]);
         registers.v = std::array::from_fn(|number| self[slots::v(number as u32)]);
         (registers.sp, registers.pc, registers.pstate) =
@@ -141,7 +144,7 @@ impl<'a> Exec<'a> {
         self.refresh_mode();
     }
 
-    /// Must follow a change of SCTLR or CPACR.
+    /// Must follow a change of SCTLR, CPACR or FPCR.
     pub fn refresh_mode(&mut self) {
         let (user, controls) = (self.in_user_mode(), self[control::SCTLR]);
         let float_needs = if user { 3 << 20 } else { 1 << 20 };
@@ -149,7 +152,8 @@ impl<'a> Exec<'a> {
         let bits = bit(mode::FLOAT, self[control::CPACR] & float_needs == float_needs)
             | bit(mode::CHECK_ALIGNMENT, controls & sctlr::A != 0)
             | bit(mode::OWN_STACK, self.state_bits & pstate::SP != 0)
-            | bit(mode::ZERO_BLOCKS, !user || controls & sctlr::DZE != 0);
+            | bit(mode::ZERO_BLOCKS, !user || controls & sctlr::DZE != 0)
+            | bit(mode::FLUSH_TO_ZERO, self.flushes_to_zero());
         self.core.set_mode(Mode {
             privilege: if user { Privilege::User } else { Privilege::Kernel },
             narrow: false,

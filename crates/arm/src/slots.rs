@@ -50,12 +50,36 @@ pub(crate) const HOT: &[Reg] = &[
     x(22), x(23), x(24), x(25), x(26), x(27), x(28), x(29), LINK,
 ];
 
+/// The lowest slots are the fastest, so they go to the registers that compilers take first.
 pub(crate) const fn v(number: u32) -> VectorReg {
-    VectorReg(number as u8 % 32)
+    VectorReg(match number as u8 % 32 {
+        first @ 0..8 => first,
+        next @ 16..20 => next - 8,
+        saved @ 8..16 => saved + 8,
+        rest => rest + 4,
+    })
 }
 
-/// Never written.
-pub(crate) const ZERO_VECTOR: VectorReg = VectorReg(32);
+/// The fastest come first.
+pub(crate) const VECTOR_TEMPS: [VectorReg; 4] = [VectorReg::TEMP, VectorReg(12), VectorReg(13), VectorReg(14)];
+
+/// Constants. The pairs are for lanes of singles and of doubles.
+pub(crate) const ZERO_VECTOR: VectorReg = VectorReg(36);
+pub(crate) const ONES_VECTOR: VectorReg = VectorReg(37);
+pub(crate) const LOW_WORD: VectorReg = VectorReg(38);
+pub(crate) const SIGNS: [VectorReg; 2] = [VectorReg(39), VectorReg(40)];
+pub(crate) const MAGNITUDES: [VectorReg; 2] = [VectorReg(41), VectorReg(42)];
+pub(crate) const LEAST_NORMALS: [VectorReg; 2] = [VectorReg(43), VectorReg(44)];
+
+pub(crate) fn load_constants(registers: &mut Registers) {
+    (registers[ONES], registers[ONES_VECTOR], registers[LOW_WORD]) = (u64::MAX, u128::MAX, u32::MAX.into());
+    for (format, (bits, fraction_bits)) in [(32, 23), (64, 52)].into_iter().enumerate() {
+        let lowest_bits = u128::MAX / ((1 << bits) - 1);
+        let signs = lowest_bits << (bits - 1);
+        (registers[SIGNS[format]], registers[MAGNITUDES[format]]) = (signs, !signs);
+        registers[LEAST_NORMALS[format]] = lowest_bits << fraction_bits;
+    }
+}
 
 /// For a [`Sieve`](retake_engine::Sieve): one of X0 to X30.
 #[inline]

@@ -2,6 +2,7 @@
 
 use crate::code::BlockBuilder;
 use crate::core::Core;
+use crate::float_stack::{FloatStack, StackHistory, StackOp};
 use crate::uop::Reg;
 
 /// Each privilege has translations of its own in the TLB.
@@ -117,6 +118,18 @@ pub trait Guest {
     fn function(number: u16) -> Function<Self> {
         unreachable!("no op names function {number}")
     }
+
+    /// Runs an [`crate::uop::Op::FloatStack`], with its access at `address` if it has one.
+    fn run_stack_op(&mut self, op: StackOp, _address: u64) -> Result<(), Self::Fault> {
+        unreachable!("no op is {op:?}")
+    }
+
+    /// Lends the unit to generated code, which gives it back before the next [`Guest::call`] or the end of the run.
+    fn lend_float_stack(&self) -> FloatStack {
+        unreachable!("no op needs a floating-point stack")
+    }
+
+    fn take_back_float_stack(&mut self, _: &FloatStack, _: StackHistory) {}
 
     fn trap(&mut self, trap: Trap) -> Self::Fault;
 }

@@ -145,6 +145,10 @@ pub(crate) fn interpret<G: Guest>(guest: &mut G, uops: &[Uop], calls: &[G::Call]
                 guest.write(address, &value[..bytes.into()])?;
             }
             Op::Vector(op) => op.execute(registers).map_err(|trap| guest.trap(trap))?,
+            Op::FloatStack { op, ref address } => {
+                let address = registers.address(address);
+                guest.run_stack_op(op, address)?;
+            }
             Op::Call { index } => target = call(guest, &calls[index as usize])?,
             Op::CallIfSet { test, .. } if registers[test] == 0 => {}
             Op::CallIfSet { index, .. } => {

@@ -9,6 +9,7 @@ mod code;
 mod core;
 pub mod crc32;
 mod flags;
+pub mod float_stack;
 mod guest;
 mod interpreter;
 #[cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), path = "no_jit.rs")]

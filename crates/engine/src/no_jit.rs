@@ -2,6 +2,7 @@
 
 use crate::code::{Block, BlockId, CodeCache, CodeTag, TracePlace};
 use crate::core::Core;
+use crate::float_stack::{StackModel, StackOp};
 use crate::guest::Guest;
 use crate::memory::tlb::Bank;
 use crate::uop::{Reg, Uop};
@@ -25,6 +26,15 @@ impl Compiled {
 }
 
 pub(crate) type Frame = ();
+
+#[derive(Default)]
+pub(crate) struct StackTrials {}
+
+impl StackTrials {
+    pub fn host_agrees(&mut self, _: StackOp, _: StackModel) -> bool {
+        false
+    }
+}
 
 impl Jit {
     pub fn is_supported() -> bool {

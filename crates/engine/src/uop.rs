@@ -5,6 +5,7 @@
 //! clears it.
 
 use crate::flags::{Condition, Flags};
+use crate::float_stack::StackOp;
 use crate::guest::{Mode, Privilege};
 use crate::vector::VectorOp;
 
@@ -228,6 +229,9 @@ pub enum Op {
     VectorLoad { dst: VectorReg, address: Address, bytes: u8, aligned: bool },
     VectorStore { address: Address, src: VectorReg, bytes: u8, aligned: bool },
     Vector(VectorOp),
+    /// Means what [`crate::Guest::run_stack_op`] does. It needs the consent of [`crate::BlockBuilder::host_agrees`], and
+    /// is the last op of its instruction.
+    FloatStack { op: StackOp, address: Address },
     /// Runs an instruction that the front end implements in Rust. It is the last op of its instruction.
     Call { index: u32 },
     /// Such a call, in place of the rest of the instruction, if `test` is not zero. That should be rare.

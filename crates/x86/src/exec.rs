@@ -1,6 +1,7 @@
 //! A running processor: the context of every instruction that is written in Rust.
 
 use iced_x86::Instruction;
+use retake_engine::float_stack::{FloatStack, StackHistory, StackOp};
 use retake_engine::uop::Reg;
 use retake_engine::{Access, BlockBuilder, Core, Decoded, Flags, Function, Guest, Mapping, Mode, Privilege, Trap};
 
@@ -45,8 +46,6 @@ pub(crate) struct Exec<'a> {
     pub system: &'a mut System,
     pub x87: &'a mut X87,
     pub bus: &'a mut dyn Bus,
-    /// What a store from the x87 will leave in the unit, once memory has taken it.
-    pub x87_after_store: x87::Stack,
     pub translations: &'a mut Translations,
     pub progress: Progress,
     first_step: u64,
@@ -64,8 +63,7 @@ impl<'a> Exec<'a> {
     ) -> Self {
         let first_step = core.steps();
         let progress = Progress::default();
-        let mut exec =
-            Exec { core, system, x87, bus, x87_after_store: Default::default(), translations, progress, first_step };
+        let mut exec = Exec { core, system, x87, bus, translations, progress, first_step };
         for number in 0..16 {
             exec[slots::general(number)] = registers.general[number];
             exec[slots::xmm(number)] = registers.xmm[number];
@@ -103,7 +101,7 @@ impl<'a> Exec<'a> {
         CodeMode(self.core.mode())
     }
 
-    /// Must follow a change of CPL, CR0, CR4, EFER or the x87's masks that no other setter here covers.
+    /// Must follow a change of CPL, CR0, CR4, EFER or the x87's control word that no other setter here covers.
     #[inline]
     pub fn refresh_mode(&mut self) {
         self.core.set_mode(CodeMode::of(self.system, self.x87, self.control_flags()).0);
@@ -255,6 +253,19 @@ impl Guest for Exec<'_> {
 
     fn function(number: u16) -> Function<Self> {
         functions::numbered(number)
+    }
+
+    fn run_stack_op(&mut self, op: StackOp, address: u64) -> Result {
+        x87::lowered::run(self, op, address)
+    }
+
+    fn lend_float_stack(&self) -> FloatStack {
+        self.x87.stack()
+    }
+
+    fn take_back_float_stack(&mut self, stack: &FloatStack, history: StackHistory) {
+        self.x87.set_stack(stack);
+        x87::lowered::catch_up(self, history);
     }
 
     fn trap(&mut self, trap: Trap) -> Fault {

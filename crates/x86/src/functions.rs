@@ -4,7 +4,6 @@ use retake_engine::Function;
 
 use crate::exec::Exec;
 use crate::state::SegmentName;
-use crate::x87::lowered;
 
 macro_rules! functions {
     ($($name:ident => $function:path,)*) => {
@@ -24,12 +23,6 @@ functions! {
     Selector => selector,
     SwapGs => swap_gs,
     Timestamp => timestamp,
-    X87Arithmetic => lowered::arithmetic,
-    X87Load => lowered::load,
-    X87Move => lowered::rearrange,
-    X87Other => lowered::other,
-    X87BeforeStore => lowered::before_store,
-    X87AfterStore => lowered::after_store,
 }
 
 extern "C" fn selector(exec: &mut Exec, name: u32, _: u64) -> u64 {

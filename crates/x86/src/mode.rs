@@ -44,7 +44,7 @@ impl CodeMode {
         let mut bits = bit(SSE_USABLE, system.cr0 & (cr0::EM | cr0::TS) == 0 && system.cr4 & cr4::OSFXSR != 0)
             | bit(CHECK_ALIGNMENT, system.cpl == 3 && system.cr0 & cr0::AM != 0 && flags & rflags::AC != 0)
             | bit(RING_0, system.cpl == 0)
-            | bit(X87_QUIET, system.cr0 & (cr0::EM | cr0::TS) == 0 && x87.masks_all());
+            | bit(X87_QUIET, system.cr0 & (cr0::EM | cr0::TS) == 0 && x87.is_quiet());
         if narrow {
             let code = system.segment(SegmentName::Cs);
             let is_flat = |name| {
@@ -113,7 +113,7 @@ impl CodeMode {
         self.0.bits & SSE_USABLE != 0
     }
 
-    /// x87 instructions raise neither #NM nor #MF, and always deliver a result.
+    /// x87 instructions raise neither #NM nor #MF, and always deliver a result, in a precision that is defined.
     pub fn x87_is_quiet(self) -> bool {
         self.0.bits & X87_QUIET != 0
     }

@@ -31,7 +31,7 @@ impl Lowering<'_, '_> {
     pub(super) fn load_or_store(&mut self) -> Option<()> {
         match (self.word.bits(29, 28), self.word.bit(26), self.word.bit(24)) {
             (0, false, false) => self.ordered_or_exclusive(),
-            (0, true, _) if !self.word.bit(31) => self.call(simd::load_or_store_structures),
+            (0, true, _) if !self.word.bit(31) => simd::lower_structures(self),
             (1, _, false) => self.literal(),
             (2, ..) => self.pair(),
             (3, ..) => self.single(),

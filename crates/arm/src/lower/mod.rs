@@ -25,6 +25,7 @@ pub(crate) mod mode {
     pub const OWN_STACK: u16 = 1 << 2;
     /// DC ZVA is allowed.
     pub const ZERO_BLOCKS: u16 = 1 << 3;
+    pub const FLUSH_TO_ZERO: u16 = 1 << 4;
 }
 
 /// One instruction on its way to micro-ops.
@@ -77,7 +78,7 @@ impl Lowering<'_, '_> {
         }
     }
 
-    fn has(&self, mode_bit: u16) -> bool {
+    pub fn has(&self, mode_bit: u16) -> bool {
         self.mode.bits & mode_bit != 0
     }
 
@@ -96,6 +97,18 @@ impl Lowering<'_, '_> {
         Some(())
     }
 
+    /// As [`Lowering::call`], in place of what has been emitted for the instruction.
+    pub fn call_instead(&mut self, routine: Routine) -> Option<()> {
+        self.block.start_again();
+        self.call(routine)
+    }
+
+    /// Has a routine run the instruction, in place of the ops that follow, if `test` is not zero.
+    pub fn call_if_set(&mut self, test: Reg, routine: Routine) -> Option<()> {
+        self.block.call_if_set(test, Call { routine, word: self.word });
+        Some(())
+    }
+
     /// As [`Lowering::call`], for a routine that the next instruction does not follow.
     fn call_last(&mut self, routine: Routine) -> Option<()> {
         self.is_last = true;
@@ -103,11 +116,11 @@ impl Lowering<'_, '_> {
     }
 
     /// `dst = a op b`, leaving the flags alone.
-    fn compute(&mut self, op: AluOp, size: Size, dst: Reg, a: Reg, b: impl Into<Operand>) -> Option<()> {
+    pub fn compute(&mut self, op: AluOp, size: Size, dst: Reg, a: Reg, b: impl Into<Operand>) -> Option<()> {
         self.emit(Op::Alu { op, size, dst, a, b: b.into(), set_flags: false })
     }
 
-    fn copy(&mut self, size: Size, dst: Reg, src: impl Into<Operand>) -> Option<()> {
+    pub fn copy(&mut self, size: Size, dst: Reg, src: impl Into<Operand>) -> Option<()> {
         self.emit(Op::Move { dst, src: src.into(), size })
     }
 

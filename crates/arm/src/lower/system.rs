@@ -4,7 +4,7 @@ use retake_engine::uop::{Address, AluOp, Op, Operand, Reg, Size};
 
 use super::{Lowering, mode, only_if};
 use crate::slots::{DAIF, ZERO_VECTOR, x, x_target};
-use crate::state::control::MONITOR;
+use crate::state::control::{FPSR, MONITOR};
 use crate::system::exceptions;
 use crate::system::registers::{self, NAME_DAIF, NAME_DC_ZVA, NAME_SP_EL0, Name, Reach, USER_STACK};
 
@@ -60,7 +60,8 @@ impl Lowering<'_, '_> {
         let allowed = match reach {
             Reach::Anyone => true,
             Reach::UserReads => reads || self.in_kernel(),
-            Reach::Float => self.has(mode::FLOAT),
+            // The engine holds a part of each, which the routines see to.
+            Reach::Float => self.has(mode::FLOAT) && reads && slot != FPSR,
             Reach::Kernel => self.in_kernel(),
             Reach::KernelWithEffect => reads && self.in_kernel(),
         };

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 
 use retake_engine::uop::Size;
+use retake_engine::vector::float_status;
 use retake_softfloat::{Env, F16, F32, F64, Flags, Float, Rounding, Tininess, fused_mul_add};
 
 use crate::exec::Exec;
@@ -25,6 +26,13 @@ pub(super) mod raised {
     pub const UNDERFLOW: u64 = 1 << 3;
     pub const INEXACT: u64 = 1 << 4;
     pub const INPUT_DENORMAL: u64 = 1 << 7;
+
+    /// Above the denormal-operand flag, which this architecture lacks, the flags are in FPSR's order.
+    #[inline]
+    pub fn of(flags: super::Flags) -> u64 {
+        let bits = u64::from(flags.bits());
+        bits & INVALID | bits >> 1 & !INVALID
+    }
 }
 
 /// Evaluates `$body` with `$float` naming the softfloat type of a size, and gives the result's bits.
@@ -82,6 +90,25 @@ impl Exec<'_> {
     #[inline]
     pub(super) fn fpu(&mut self, size: Size) -> Fpu<'_> {
         Fpu { control: self[FPCR], status: &mut self[FPSR], size }
+    }
+
+    #[inline]
+    pub(crate) fn flushes_to_zero(&self) -> bool {
+        self[FPCR] & FLUSH_TO_ZERO != 0
+    }
+
+    /// Gives the engine FPCR's rounding mode, and no flags.
+    #[inline]
+    pub(crate) fn reset_float_status(&mut self) {
+        // The engine numbers the two directed modes the other way round.
+        let rounding = [0, 2, 1, 3][self[FPCR] as usize >> 22 & 3] << float_status::ROUNDING.trailing_zeros();
+        self.core.registers_mut().float_status = float_status::MASKS | rounding;
+    }
+
+    /// Adds to FPSR the flags that lowered instructions have raised in the engine. Must precede every look at it.
+    pub(crate) fn gather_float_flags(&mut self) {
+        self[FPSR] |= raised::of(Flags::from_bits(self.core.registers().float_status as u8));
+        self.reset_float_status();
     }
 }
 
@@ -177,8 +204,7 @@ impl Fpu<'_> {
         if env.flags.intersects(Flags::INVALID) {
             return self.invalid();
         }
-        // Above the denormal-operand flag, which this architecture lacks, the flags are in FPSR's order.
-        let flags = u64::from(env.flags.bits() >> 1) & !raised::INVALID;
+        let flags = raised::of(env.flags);
         let flushed = self.flushes() && flags & raised::UNDERFLOW != 0;
         *self.status |= if flushed { raised::UNDERFLOW } else { flags };
         result

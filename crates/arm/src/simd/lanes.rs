@@ -8,7 +8,8 @@ use crate::fault::{Fault, Result, require};
 use crate::state::control::FPSR;
 use crate::word::Word;
 
-const SATURATED: u64 = 1 << 27;
+/// FPSR.QC
+pub(super) const SATURATED: u64 = 1 << 27;
 
 impl Word {
     pub(super) fn is_scalar(self) -> bool {

@@ -5,8 +5,7 @@ use std::cmp::Ordering;
 use retake_engine::uop::Size;
 use retake_softfloat::Rounding;
 
-use super::float::{Binary, Fpu, rounding};
-use super::lanes::with_lane;
+use super::float::{Binary, rounding};
 use crate::exec::{Exec, Routine};
 use crate::fault::{Fault, Result, require};
 use crate::lower::only_if;
@@ -14,30 +13,60 @@ use crate::word::Word;
 
 const FMOV_FROM_HIGH_HALF: u32 = 0x9eae_0000;
 
-pub(super) fn routine(word: Word) -> Option<Routine> {
-    if word.matches(0xfffe_fc00, FMOV_FROM_HIGH_HALF) {
-        return Some(move_high_half);
+/// The classes of encodings.
+#[derive(Clone, Copy)]
+pub(super) enum Class {
+    MoveHighHalf,
+    ChangeFormat,
+    MultiplyAdd,
+    ConvertFixed,
+    ConvertInteger,
+    Select,
+    ConditionalCompare,
+    TwoSources,
+    Immediate,
+    Compare,
+    OneSource,
+}
+
+impl Class {
+    pub fn of(word: Word) -> Option<Class> {
+        if word.matches(0xfffe_fc00, FMOV_FROM_HIGH_HALF) {
+            return Some(Class::MoveHighHalf);
+        }
+        if word.matches(0xff3e_7c00, 0x1e22_4000) {
+            return Some(Class::ChangeFormat);
+        }
+        only_if(!word.bit(29) && !word.bit(23))?;
+        let is_conversion = !word.bit(24) && (!word.bit(21) || word.bits(15, 10) == 0);
+        only_if(is_conversion || !word.bit(31))?;
+        Some(match word.bits(15, 10).trailing_zeros() {
+            _ if word.bit(24) => Class::MultiplyAdd,
+            _ if !word.bit(21) => Class::ConvertFixed,
+            _ if is_conversion => Class::ConvertInteger,
+            0 if word.bit(11) => Class::Select,
+            0 => Class::ConditionalCompare,
+            1 => Class::TwoSources,
+            2 if word.n() == 0 => Class::Immediate,
+            3 if word.bits(15, 14) == 0 && word.bits(2, 0) == 0 => Class::Compare,
+            4 => Class::OneSource,
+            _ => return None,
+        })
     }
-    if word.matches(0xff3e_7c00, 0x1e22_4000) {
-        return Some(change_format);
+
+    pub fn routine(self) -> Routine {
+        match self {
+            Class::ChangeFormat => change_format,
+            Class::MultiplyAdd => multiply_add,
+            Class::ConvertFixed => convert_fixed,
+            Class::ConvertInteger => convert_integer,
+            Class::ConditionalCompare => conditional_compare,
+            Class::TwoSources => two_sources,
+            Class::Compare => compare,
+            Class::OneSource => one_source,
+            Class::MoveHighHalf | Class::Select | Class::Immediate => super::unallocated,
+        }
     }
-    only_if(!word.bit(29) && !word.bit(23))?;
-    let is_conversion = !word.bit(24) && (!word.bit(21) || word.bits(15, 10) == 0);
-    only_if(is_conversion || !word.bit(31))?;
-    Some(match word.bits(15, 10).trailing_zeros() {
-        _ if word.bit(24) => multiply_add,
-        _ if !word.bit(21) => convert_fixed,
-        _ if is_conversion => convert_integer,
-        0 if word.bit(11) => |exec, word| {
-            set(exec, word, get(exec, word, if exec.holds(word.bits(15, 12)) { word.n() } else { word.m() }))
-        },
-        0 => conditional_compare,
-        1 => two_sources,
-        2 if word.n() == 0 => |exec, word| set(exec, word, Fpu::expand(word.float_size(), word.bits(20, 13))),
-        3 if word.bits(15, 14) == 0 && word.bits(2, 0) == 0 => compare,
-        4 => one_source,
-        _ => return None,
-    })
 }
 
 #[inline]
@@ -148,13 +177,4 @@ fn convert_integer(exec: &mut Exec, word: Word) -> Result {
         (0, 2) => to_general(exec, word, 0, Rounding::NearestAway),
         _ => Err(Fault::UNDEFINED),
     }
-}
-
-fn move_high_half(exec: &mut Exec, word: Word) -> Result {
-    if word.bit(16) {
-        exec.set_v(word.d(), with_lane(exec.v(word.d()), Size::B8, 1, exec.x(word.n())));
-    } else {
-        exec.set_x(word.d(), Size::B8, (exec.v(word.n()) >> 64) as u64);
-    }
-    Ok(())
 }

@@ -1,4 +1,4 @@
-//! LD1 to LD4 and ST1 to ST4. Each makes one access to all of its bytes, so a fault leaves it undone.
+//! LD1 to LD4 and ST1 to ST4, where they are not lowered. Each makes one access to all of its bytes, so a fault leaves it undone.
 
 use retake_engine::GuestMemory;
 use retake_engine::uop::Size;
@@ -11,16 +11,21 @@ use crate::state::control::SCTLR;
 use crate::state::sctlr;
 use crate::word::Word;
 
-struct Layout {
-    size: Size,
-    registers: usize,
+pub(super) struct Layout {
+    pub size: Size,
+    pub registers: usize,
     /// How many registers take turns in memory.
-    interleaved: usize,
-    lanes: std::ops::Range<usize>,
-    replicates: bool,
+    pub interleaved: usize,
+    pub lanes: std::ops::Range<usize>,
+    pub replicates: bool,
 }
 
 impl Layout {
+    pub fn of(word: Word) -> Result<Layout> {
+        require(word.bit(23) || word.m() == 0)?;
+        if word.bit(24) { Layout::single(word) } else { Layout::multiple(word) }
+    }
+
     fn multiple(word: Word) -> Result<Layout> {
         let (registers, interleaved) = match word.bits(15, 12) {
             0 => (4, 4),
@@ -64,10 +69,9 @@ impl Layout {
     }
 }
 
-pub(crate) fn load_or_store_structures(exec: &mut Exec, word: Word) -> Result {
+pub(super) fn load_or_store(exec: &mut Exec, word: Word) -> Result {
     let (is_single, writes_back, loads) = (word.bit(24), word.bit(23), word.bit(22));
-    require(writes_back || word.m() == 0)?;
-    let layout = if is_single { Layout::single(word) } else { Layout::multiple(word) }?;
+    let layout = Layout::of(word)?;
     let (address, size, mut buffer) = (exec[x_or_sp(word.n())], layout.size, [0; 64]);
     let alignment = if is_single { size } else { word.size_at(10) }.bytes() as u64;
     if exec[SCTLR] & sctlr::A != 0 && !address.is_multiple_of(alignment) {

@@ -18,28 +18,11 @@ pub(super) const SQDMULH: u32 = 22;
 pub(super) fn run(exec: &mut Exec, word: Word) -> Result {
     let (opcode, b) = (word.bits(15, 11), exec.v(word.m()));
     match opcode {
-        3 => logical(exec, word),
+        // Logical operations are lowered.
+        3 => Err(Fault::UNDEFINED),
         24.. => float(exec, word, (word.u(), word.bit(23), opcode & 7), b),
         _ => integer(exec, word, opcode, word.u(), b),
     }
-}
-
-fn logical(exec: &mut Exec, word: Word) -> Result {
-    require(!word.is_scalar())?;
-    let (d, a, b) = (exec.v(word.d()), exec.v(word.n()), exec.v(word.m()));
-    let select = |mask: u128, set: u128, clear: u128| set & mask | clear & !mask;
-    let result = match (word.u(), word.bits(23, 22)) {
-        (false, 0) => a & b,
-        (false, 1) => a & !b,
-        (false, 2) => a | b,
-        (false, _) => a | !b,
-        (true, 0) => a ^ b,
-        (true, 1) => select(d, a, b),
-        (true, 2) => select(b, a, d),
-        (true, _) => select(b, d, a),
-    };
-    exec.set_v(word.d(), if word.is_full() { result } else { (result as u64).into() });
-    Ok(())
 }
 
 pub(super) fn integer(exec: &mut Exec, word: Word, opcode: u32, u: bool, b: u128) -> Result {

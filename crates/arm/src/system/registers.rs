@@ -6,7 +6,7 @@ use retake_engine::{Access, Event, Privilege};
 use super::{identity, timers};
 use crate::exec::Exec;
 use crate::fault::{Fault, Result, class, require};
-use crate::lower::float_is_off;
+use crate::lower::{float_is_off, mode};
 use crate::slots::{BANKED_SP, DAIF};
 use crate::state::control::*;
 use crate::state::{Comparator, pstate, sctlr};
@@ -99,6 +99,11 @@ impl Exec<'_> {
         self.check_user_access(word, self[SCTLR] & bit != 0)
     }
 
+    fn prepare_float_register(&mut self, word: Word) -> Result {
+        self.gather_float_flags();
+        if self.core.mode().bits & mode::FLOAT != 0 { Ok(()) } else { float_is_off(self, word) }
+    }
+
     fn comparator(&mut self, name: Name) -> Result<&mut Comparator> {
         let comparators: &mut [Comparator] =
             if name.4 < 6 { &mut self.system.breakpoints } else { &mut self.system.watchpoints };
@@ -128,7 +133,10 @@ pub(crate) fn read(exec: &mut Exec, word: Word) -> Result {
             exec.check_user_access(word, register.is_open_to_user(exec))?;
             register.read(exec)
         }
-        _ if matches!(stored(name), Some((.., Reach::Float))) => return float_is_off(exec, word),
+        _ if let Some((slot, _, Reach::Float)) = stored(name) => {
+            exec.prepare_float_register(word)?;
+            exec[slot]
+        }
         _ if exec.in_user_mode() => return Err(Fault::UNDEFINED),
         NAME_SPSEL => (exec.state_bits & pstate::SP).into(),
         // CurrentEL, ISR_EL1 and OSLSR_EL1.
@@ -155,7 +163,12 @@ pub(crate) fn write(exec: &mut Exec, word: Word) -> Result {
             exec.check_user_access(word, register.is_open_to_user(exec))?;
             require(register.write(exec, value))?;
         }
-        (_, Some((.., Reach::Float))) => return float_is_off(exec, word),
+        (_, Some((slot, mask, Reach::Float))) => {
+            exec.prepare_float_register(word)?;
+            exec[slot] = value & mask;
+            exec.reset_float_status();
+            exec.refresh_mode();
+        }
         _ if exec.in_user_mode() => return Err(Fault::UNDEFINED),
         (_, Some((slot, mask, _))) => {
             exec[slot] = value & mask;

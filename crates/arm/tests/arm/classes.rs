@@ -33,6 +33,7 @@ pub const CLASSES: &[(&str, Kind, &str)] = &[
     ("two sources",          Compute,   ".001 1010 110. .... 0... .... .... ...."),
     ("one source",           Compute,   ".101 1010 1100 0000 000. .... .... ...."),
     ("multiply",             Compute,   ".001 1011 .... .... .... .... .... ...."),
+    ("multiply high",        Compute,   "1001 1011 .10. .... 0111 11.. .... ...."),
     ("any with registers",   Compute,   "...1 101. .... .... .... .... .... ...."),
     ("conditional branch",   Compute,   "0101 0100 0000 0000 0000 0000 010. ...."),
     ("compare and branch",   Compute,   ".011 010. 0000 0000 0000 0000 010. ...."),

@@ -128,7 +128,8 @@ fn doublewords(bytes: &[u8]) -> Vec<u64> {
 }
 
 fn run_on_qemu(image: &[u8], name: &str) -> Vec<u64> {
-    let path = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("arm-oracle-{}", std::process::id()));
+    let path =
+        std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("arm-oracle-{}-{name}", std::process::id()));
     std::fs::write(&path, image).unwrap();
     std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o755)).unwrap();
     let output =
@@ -176,11 +177,14 @@ fn operand(random: &mut Random) -> u64 {
     })
 }
 
-/// Whether the manual leaves the result open, which it does when a load's or an exclusive's registers overlap.
+/// Whether the manual leaves the result open, which it does when a load's or an exclusive's registers overlap, and when
+/// SMULH or UMULH names an addend. Versions of qemu differ on that.
 fn is_unpredictable(word: u32, kind: Kind) -> bool {
     let [t, n, t2, m] = [0, 5, 10, 16].map(|low| word >> low & 31);
-    kind != Kind::Compute
-        && (t == n || t == t2 || n == t2 || m == n || (kind == Kind::Exclusive && m != 31 && (m == t || m == t2)))
+    match kind {
+        Kind::Compute => word & 0xff60_0000 == 0x9b40_0000 && t2 != 31,
+        _ => t == n || t == t2 || n == t2 || m == n || (kind == Kind::Exclusive && m != 31 && (m == t || m == t2)),
+    }
 }
 
 fn make_case(random: &mut Random, kind: Kind, pattern: &str, address: u64) -> ([u32; 2], Vec<u64>) {
@@ -215,36 +219,68 @@ fn make_case(random: &mut Random, kind: Kind, pattern: &str, address: u64) -> ([
     ([before, word], record)
 }
 
+fn record_address(number: u64) -> u64 {
+    RECORDS + 8 * RECORD as u64 * number
+}
+
+/// Describes the first few cases in which a tier differs from qemu.
+fn differences(name: &str, cases: impl Iterator<Item = ([u32; 2], Vec<u64>)>) -> Vec<String> {
+    let (cases, records): (Vec<_>, Vec<_>) = cases.unzip();
+    let image = image(&program(&cases), &records.concat());
+    let (expected, mut failures) = (run_on_qemu(&image, name), Vec::new());
+    assert_eq!(expected.len(), RECORD * cases.len(), "{name}");
+    assert!(expected.chunks(RECORD).any(|record| record[0] != UNDEFINED.into()), "{name} is never defined");
+    for tier in [Tier::Interpreter, Tier::EagerJit] {
+        let found = run_on_retake(&image, tier);
+        let results = expected.chunks(RECORD).zip(found.chunks(RECORD)).zip(cases.iter().zip(&records));
+        for ((expected, found), (&[_, word], before)) in
+            results.filter(|((expected, found), _)| expected != found).take(3)
+        {
+            let differences: Vec<_> =
+                (0..RECORD).filter(|&at| expected[at] != found[at]).map(|at| (at, expected[at], found[at])).collect();
+            let vectors = [0, 5, 10, 16].map(|low| &before[VECTORS + 2 * (word as usize >> low & 31)..][..2]);
+            let fpcr = before[FPCR];
+            failures.push(format!(
+                "{name}, {tier:?}: {word:08x} gives {differences:x?} from {vectors:x?} and FPCR {fpcr:x}"
+            ));
+        }
+    }
+    failures
+}
+
+fn assert_none(failures: &[String]) {
+    assert!(failures.is_empty(), "(place in the record, qemu's, ours)\n{}", failures.join("\n"));
+}
+
 #[test]
 fn every_class_matches_qemu_on_both_tiers() {
     let count: u64 = std::env::var("RETAKE_TEST_CASES").map_or(500, |count| count.parse().unwrap());
     let mut failures = Vec::new();
     for (seed, &(name, kind, pattern)) in CLASSES.iter().enumerate() {
         let mut random = Random((seed as u64) << 32 | count);
-        let record_at = |number| RECORDS + 8 * RECORD as u64 * number;
-        let (cases, records): (Vec<_>, Vec<_>) =
-            (0..count).map(|number| make_case(&mut random, kind, pattern, record_at(number))).unzip();
-        let image = image(&program(&cases), &records.concat());
-        let expected = run_on_qemu(&image, name);
-        assert_eq!(expected.len(), RECORD * cases.len(), "{name}");
-        assert!(expected.chunks(RECORD).any(|record| record[0] != UNDEFINED.into()), "{name} is never defined");
-        for tier in [Tier::Interpreter, Tier::EagerJit] {
-            let found = run_on_retake(&image, tier);
-            let results = expected.chunks(RECORD).zip(found.chunks(RECORD)).zip(cases.iter().zip(&records));
-            for ((expected, found), (&[_, word], before)) in
-                results.filter(|((expected, found), _)| expected != found).take(3)
-            {
-                let differences: Vec<_> = (0..RECORD)
-                    .filter(|&at| expected[at] != found[at])
-                    .map(|at| (at, expected[at], found[at]))
-                    .collect();
-                let vectors = [0, 5, 10, 16].map(|low| &before[VECTORS + 2 * (word as usize >> low & 31)..][..2]);
-                let fpcr = before[FPCR];
-                failures.push(format!(
-                    "{name}, {tier:?}: {word:08x} gives {differences:x?} from {vectors:x?} and FPCR {fpcr:x}"
-                ));
-            }
-        }
+        let cases = (0..count).map(|number| make_case(&mut random, kind, pattern, record_address(number)));
+        failures.extend(differences(name, cases));
     }
-    assert!(failures.is_empty(), "(place in the record, qemu's, ours)\n{}", failures.join("\n"));
+    assert_none(&failures);
+}
+
+/// Random operands all but never do that, and the host's own arithmetic would raise no underflow.
+#[test]
+fn a_result_that_rounds_up_to_the_least_normal_number_underflows() {
+    // Just above the least normal number, and just below one.
+    let (doubles, singles) = ([0x0010_0000_0000_0001, 0x3fef_ffff_ffff_fffe], [0x0080_0001, 0x3f7f_fffe]);
+    let cases = [
+        (0x1e62_0820, doubles),                    // FMUL D0, D1, D2
+        (0x1e22_0820, singles),                    // FMUL S0, S1, S2
+        (0x1f42_0c20, doubles),                    // FMADD D0, D1, D2, D3
+        (0x6e62_dc20, doubles),                    // FMUL V0.2D, V1.2D, V2.2D
+        (0x0e22_cc20, singles.map(|x| x << 32)),   // FMLA V0.2S, V1.2S, V2.2S
+        (0x1e62_4020, [0x380f_ffff_ffff_ffff, 0]), // FCVT S0, D1
+    ];
+    let cases = cases.into_iter().map(|(word, [a, b])| {
+        let mut record = vec![0; RECORD];
+        (record[VECTORS + 2], record[VECTORS + 4]) = (a, b);
+        ([NOP, word], record)
+    });
+    assert_none(&differences("underflow", cases));
 }

@@ -1,7 +1,9 @@
 //! Finds the code page of an address, and decodes blocks from it.
 
-use super::{Block, BlockId, CodeCache, CodePage, CodeTag};
+use super::{Block, BlockId, CodeCache, CodePage, CodeTag, Tier};
+use crate::float_stack::{StackModel, StackOp};
 use crate::guest::{Access, Decoded, Guest, Trap};
+use crate::jit::StackTrials;
 use crate::memory::{Located, PAGE_SIZE, fill_for, page_of};
 use crate::uop::{Op, Reg, Uop};
 
@@ -12,7 +14,11 @@ const LONGEST_INSTRUCTION: usize = 16;
 pub struct BlockBuilder<'a, Call> {
     uops: &'a mut Vec<Uop>,
     calls: &'a mut Vec<Call>,
+    /// Absent if nothing is compiled.
+    stack_trials: Option<&'a mut StackTrials>,
     offset: u16,
+    /// Where the instruction's ops start.
+    first_uop: usize,
 }
 
 impl<Call> BlockBuilder<'_, Call> {
@@ -24,6 +30,16 @@ impl<Call> BlockBuilder<'_, Call> {
     #[inline]
     pub fn push(&mut self, op: Op) {
         self.uops.push(Uop { op, ends: 0 });
+    }
+
+    /// Drops the instruction's ops so far.
+    pub fn start_again(&mut self) {
+        self.uops.truncate(self.first_uop);
+    }
+
+    /// Whether [`Op::FloatStack`] may be used for this op, since the host's instruction does what the model does.
+    pub fn host_agrees(&mut self, op: StackOp, model: StackModel) -> bool {
+        self.stack_trials.as_mut().is_some_and(|trials| trials.host_agrees(op, model))
     }
 
     /// Has [`Guest::call`] run the instruction.
@@ -137,7 +153,10 @@ impl<Call: Copy> CodeCache<Call> {
             rest.copy_from_slice(&ram[self.page(second).ram_page * PAGE_SIZE..][..rest.len()]);
             length = G::MAX_INSTRUCTION_BYTES;
         }
-        let mut builder = BlockBuilder { uops: &mut self.uops, calls: &mut self.calls, offset: offset as u16 };
+        let stack_trials = (self.tier != Tier::Interpreter).then_some(&mut self.stack_trials);
+        let (offset, first_uop) = (offset as u16, self.uops.len());
+        let mut builder =
+            BlockBuilder { uops: &mut self.uops, calls: &mut self.calls, stack_trials, offset, first_uop };
         guest.decode(page.mode, &bytes[..length], &mut builder)
     }
 }

@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 
 use crate::core::Core;
 use crate::guest::Mode;
-use crate::jit::{Compiled, Jit};
+use crate::jit::{Compiled, Jit, StackTrials};
 use crate::memory::tlb::Bank;
 use crate::uop::Uop;
 
@@ -119,6 +119,7 @@ pub struct CodeCache<Call> {
     pub(crate) calls: Vec<Call>,
     /// Made when it is first needed.
     pub(crate) jit: Option<Jit>,
+    stack_trials: StackTrials,
     pub(crate) statistics: Statistics,
 }
 
@@ -127,6 +128,7 @@ impl<Call: Copy> CodeCache<Call> {
         CodeCache {
             tier: if Jit::is_supported() { tier } else { Tier::Interpreter },
             jit: None,
+            stack_trials: StackTrials::default(),
             pages: Vec::new(),
             tags: FxHashMap::default(),
             breakpoint_sets: vec![Vec::new()],

@@ -44,6 +44,16 @@ impl Rm {
     }
 }
 
+/// REX's bits R, X and B.
+#[inline]
+fn high_bits(reg: u8, rm: Rm) -> u8 {
+    let (base, index) = match rm {
+        Rm::Reg(host) => (host.0, 0),
+        Rm::Mem { base, index, .. } => (base.map_or(0, |base| base.0), index.map_or(0, |(index, _)| index.0)),
+    };
+    (reg >> 3) << 2 | (index >> 3) << 1 | base >> 3
+}
+
 /// The eight classic two-operand instructions, by their opcode extension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Arith {
@@ -112,19 +122,29 @@ impl Asm<'_> {
     /// Emits REX, the opcode and the operands. `low_bytes` asks for the prefix that turns AH to BH into SPL to DIL.
     pub fn encode(&mut self, wide: bool, low_bytes: bool, opcode: &[u8], reg: u8, rm: Rm) {
         self.group_in_rcx.take_if(|_| reg == RCX.0 || rm == RCX.into());
-        let (base, index) = match rm {
-            Rm::Reg(host) => (host.0, 0),
-            Rm::Mem { base, index, .. } => (base.map_or(0, |base| base.0), index.map_or(0, |(index, _)| index.0)),
-        };
-        let rex = u8::from(wide) << 3 | (reg >> 3) << 2 | (index >> 3) << 1 | base >> 3;
+        let rex = u8::from(wide) << 3 | high_bits(reg, rm);
         if rex != 0 || low_bytes {
             self.byte(0x40 | rex);
         }
         opcode.iter().for_each(|&byte| self.byte(byte));
+        self.operands(reg, rm);
+    }
+
+    /// An instruction on three XMM registers, in VEX's map 0F 38 with the prefix 66.
+    pub fn vex_0f38(&mut self, opcode: u8, wide: bool, reg: Host, second: Host, rm: Rm) {
+        self.bytes([0xc4, !high_bits(reg.0, rm) << 5 | 2, u8::from(wide) << 7 | (!second.0 & 15) << 3 | 1, opcode]);
+        self.operands(reg.0, rm);
+    }
+
+    #[inline]
+    fn operands(&mut self, reg: u8, rm: Rm) {
         const NEEDS_SIB: u8 = 4;
         const NO_BASE: u8 = 5;
         let reg = (reg & 7) << 3;
-        let Rm::Mem { base, index, displacement } = rm else { return self.byte(0xc0 | reg | base & 7) };
+        let (base, index, displacement) = match rm {
+            Rm::Reg(host) => return self.byte(0xc0 | reg | host.0 & 7),
+            Rm::Mem { base, index, displacement } => (base, index, displacement),
+        };
         let scaled = index.map_or(NEEDS_SIB << 3, |(index, scale)| scale << 6 | (index.0 & 7) << 3);
         let Some(base) = base.map(|base| base.0 & 7) else {
             self.bytes([reg | NEEDS_SIB, scaled | NO_BASE]);

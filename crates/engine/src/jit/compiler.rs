@@ -12,10 +12,10 @@ use super::frame::{self, BUDGET, Pins};
 use super::loans::Loans;
 use super::memory::Pointer;
 use super::recipe::Recipe;
+use super::residence::Resident;
 use super::sharing::{Role, roles};
 use super::site::{CallSite, Need, Position, Site};
 use super::stubs::Stubs;
-use super::vector::Resident;
 use crate::code::Block;
 use crate::flags::{Condition, Flags, Source};
 use crate::guest::Mode;
@@ -70,6 +70,8 @@ pub(super) struct Compiler<'a> {
     pub role: Role,
     pub update: Pointer,
     pub resident: Resident,
+    /// The borrowed floating-point stack has the address of this page, for its last instruction.
+    pub page_is_noted: bool,
     pub side_exits: Vec<SideExit>,
 }
 
@@ -199,6 +201,7 @@ impl Compiler<'_> {
             Op::VectorLoad { dst, address, bytes, aligned } => self.vector_load(dst, address, bytes, aligned),
             Op::VectorStore { address, src, bytes, aligned } => self.vector_store(address, src, bytes, aligned),
             Op::Vector(op) => self.vector(op),
+            Op::FloatStack { op, address } => self.stack_op(op, address),
             Op::Call { index } => self.call_routine(index, uop.ends),
             Op::CallIfSet { test, .. } => {
                 self.host_flags = Flags::NONE;
@@ -224,7 +227,7 @@ impl Compiler<'_> {
         self.asm
             .constant(RCX, CallSite { offset: self.position.offset, steps: self.position.steps, length }.pack().into());
         self.asm.call(self.plan.service);
-        (self.resident.float_status, self.host_flags) = (false, Flags::NONE);
+        (self.resident.float_status, self.resident.float_stack, self.host_flags) = (false, false, Flags::NONE);
     }
 
     fn call_function(&mut self, number: u16, argument: u32) {

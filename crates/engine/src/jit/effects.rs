@@ -2,6 +2,8 @@
 
 use super::sharing::Role;
 use crate::alu::count_mask;
+use crate::float_stack::{StackEffect, StackOp};
+use crate::guest::Access;
 use crate::uop::{Address, AluOp, Op, Operand, Reg, UnaryOp};
 
 /// The registers that an op may change.
@@ -21,6 +23,7 @@ pub(super) fn written(op: &Op) -> [Option<Reg>; 3] {
         | Op::ReadSteps { dst }
         | Op::FindBit { dst, .. }
         | Op::CountLeadingZeros { dst, .. }
+        | Op::FloatStack { op: StackOp { effect: StackEffect::ReadsStatus(dst), .. }, .. }
         | Op::SetIf { dst, .. }
         | Op::MoveIf { dst, .. } => [Some(dst), None, None],
         Op::WideMul { low, high, .. } | Op::Divide { low, high, .. } => [Some(low), Some(high), Some(Reg::TEMP)],
@@ -61,6 +64,9 @@ pub(super) fn access_of(op: &Op) -> Option<(Address, usize, bool)> {
         }
         Op::VectorLoad { address, bytes, .. } => Some((address, bytes.into(), false)),
         Op::VectorStore { address, bytes, .. } => Some((address, bytes.into(), true)),
+        Op::FloatStack { op, address } => {
+            op.memory.map(|(access, bytes)| (address, bytes.into(), access == Access::Write))
+        }
         _ => None,
     }
 }
@@ -78,6 +84,7 @@ pub(super) fn sets_all_flags(op: &Op) -> bool {
         Op::Compare { .. } | Op::Test { .. } | Op::FindBit { .. } | Op::ReplaceFlagsIfZero { .. } => true,
         Op::DoubleShift { .. } | Op::WriteFlags { .. } => true,
         Op::Vector(op) => op.sets_flags(),
+        Op::FloatStack { op, .. } => op.effect == StackEffect::SetsFlags,
         _ => false,
     }
 }
@@ -86,7 +93,11 @@ pub(super) fn sets_all_flags(op: &Op) -> bool {
 pub(super) fn needs_flags(op: &Op, role: Role) -> bool {
     match *op {
         Op::VectorLoad { aligned: true, .. } | Op::VectorStore { aligned: true, .. } => true,
+        Op::FloatStack {
+            op: StackOp { effect: StackEffect::ReadsFlags(_) | StackEffect::WritesControl, .. }, ..
+        } => true,
         _ if matches!(role, Role::Follower { .. }) => false,
+        Op::FloatStack { op, .. } => op.memory.is_some(),
         Op::Alu { op, .. } => matches!(op, AluOp::AddWithCarry | AluOp::SubWithBorrow),
         Op::Vector(op) => super::vector::may_leave(op),
         Op::Jump { .. }

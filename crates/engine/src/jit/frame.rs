@@ -6,7 +6,8 @@
 use std::mem::offset_of;
 
 use super::asm::{Host, RBP, RBX, RCX, RDI, RDX, RSI, Rm};
-use super::vector::Resident;
+use super::float_stack::Image;
+use super::residence::Resident;
 use crate::core::{Hot, Registers};
 use crate::flags::LazyFlags;
 use crate::memory::tlb::{Bank, TlbTables};
@@ -48,6 +49,8 @@ pub(crate) struct Frame {
     pub(super) resident: Resident,
     /// The host's own MXCSR, while the guest's is resident.
     pub(super) host_float_status: u32,
+    /// Counts only while it is resident.
+    pub(super) float_stack: Image,
     /// By bank and the low bits of a virtual address, the checked entry that a jump there tries first.
     pub(super) jump_cache: [[u64; JUMP_CACHE_SLOTS]; Bank::COUNT],
     pub(super) trace_table: [TraceSlot; TRACE_TABLE_SLOTS],
@@ -88,9 +91,15 @@ pub(super) const RESERVE: Rm = field(FRAME + offset_of!(Frame, reserve));
 pub(super) const BUDGET_ENDS_AT: Rm = field(offset_of!(Hot, budget_ends_at));
 pub(super) const VECTORS_ARE_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.vectors));
 pub(super) const FLOAT_IS_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.float_status));
+pub(super) const STACK_IS_RESIDENT: Rm = field(FRAME + offset_of!(Frame, resident.float_stack));
 pub(super) const HOST_FLOAT_STATUS: Rm = field(FRAME + offset_of!(Frame, host_float_status));
 pub(super) const FLOAT_STATUS: Rm = field(REGISTERS + offset_of!(Registers, float_status));
 pub(super) const TRACE_TABLE: usize = FRAME + offset_of!(Frame, trace_table);
+
+/// A field of the borrowed floating-point stack.
+pub(super) const fn float_stack(offset: usize) -> Rm {
+    field(FRAME + offset_of!(Frame, float_stack) + offset)
+}
 
 pub(super) const fn jump_cache(bank: Bank) -> Rm {
     entry(FRAME + offset_of!(Frame, jump_cache) + bank.index() * JUMP_CACHE_SLOTS * 8)

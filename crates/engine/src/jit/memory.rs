@@ -21,7 +21,7 @@ impl Compiler<'_> {
     }
 
     /// Computes an address into `dst`, in `size`. Uses RAX.
-    fn compute_address(&mut self, dst: Host, address: Address, size: Size) {
+    pub fn compute_address(&mut self, dst: Host, address: Address, size: Size) {
         let size = size.min(address.width).max(Size::B4);
         let mut index = self.in_host(address.index).map(|index| (index, address.scale));
         let both_in_memory =

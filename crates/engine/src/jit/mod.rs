@@ -9,11 +9,13 @@ mod compiler;
 mod effects;
 mod exits;
 mod flags;
+mod float_stack;
 mod frame;
 mod integer;
 mod loans;
 mod memory;
 mod recipe;
+mod residence;
 mod service;
 mod sharing;
 mod site;
@@ -23,6 +25,7 @@ mod vector;
 use arena::Arena;
 use asm::Patch;
 use compiler::{Compiler, Entries, Plan};
+pub(crate) use float_stack::StackTrials;
 pub(crate) use frame::Frame;
 use frame::{Pins, TraceSlot};
 use loans::Forecast;
@@ -203,6 +206,7 @@ impl Jit {
             role: sharing::Role::Alone,
             update: None,
             resident: Default::default(),
+            page_is_noted: false,
             side_exits: Vec::new(),
         };
         let result = emit(&mut compiler);

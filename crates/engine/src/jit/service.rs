@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::effects::access_of;
+use super::float_stack::Image;
 use super::frame::BIAS;
 use super::site::{CallSite, JUMP_MISS, Need, Position, Site};
 use super::{Entry, Jit, MAX_TRACE_STEPS};
@@ -52,6 +53,7 @@ impl<Call: Copy> CodeCache<Call> {
             let enter: extern "sysv64" fn(*mut u8, u64, u64) = std::mem::transmute(enter);
             enter(hot.cast::<u8>().add(BIAS), entry.0, pc);
         }
+        context.give_back_float_stack();
         if let Some(uops) = context.outcome? {
             self.statistics.bailouts += 1;
             interpret(guest, &self.uops[uops.start as usize..uops.end as usize], &self.calls)?;
@@ -78,6 +80,7 @@ impl<G: Guest> Context<'_, G> {
         };
         let can_retry = match need {
             Need::Op => return self.run_op(&position),
+            Need::FloatStack => return self.borrow_float_stack(),
             Need::Group { .. } if self.access_hits(position.uop) => self.note_group_failure(site, &position),
             Need::Tlb | Need::Group { .. } => self.fill_tlb(position.uop),
             Need::Bailout | Need::Exit => false,
@@ -88,6 +91,22 @@ impl<G: Guest> Context<'_, G> {
         self.settle_at(&position);
         self.outcome = Ok((!matches!(need, Need::Exit)).then_some(position.uop..position.block_end));
         LEAVE
+    }
+
+    fn borrow_float_stack(&mut self) -> u64 {
+        let image = Image::of(&self.guest.lend_float_stack());
+        let frame = &mut self.guest.core().hot.frame;
+        (frame.float_stack, frame.resident.float_stack) = (image, true);
+        GO_ON
+    }
+
+    #[inline]
+    fn give_back_float_stack(&mut self) {
+        let frame = &mut self.guest.core().hot.frame;
+        if std::mem::take(&mut frame.resident.float_stack) {
+            let (stack, history) = (frame.float_stack.stack(), frame.float_stack.history());
+            self.guest.take_back_float_stack(&stack, history);
+        }
     }
 
     /// Returns whether the group has a detour now.
@@ -150,6 +169,7 @@ impl<G: Guest> Context<'_, G> {
 
     #[inline]
     fn run_routine(&mut self, site: CallSite) -> u64 {
+        self.give_back_float_stack();
         let hot = &self.guest.core().hot;
         let (index, pc) = (hot.frame.target, hot.registers[Reg::PAGE].wrapping_add(site.offset.into()));
         let budget = self.settle(pc, site.steps).hot.budget;

@@ -54,6 +54,8 @@ pub(super) enum Need {
     Exit,
     /// Run the op in Rust, and go on.
     Op,
+    /// Borrow the floating-point stack, and go on.
+    FloatStack,
 }
 
 /// A jump out of a trace that can be pointed straight at another.

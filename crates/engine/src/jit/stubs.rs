@@ -79,9 +79,9 @@ fn call_aligned(asm: &mut Asm, function: Rm) {
 fn call_in_place(asm: &mut Asm, pass_arguments: impl FnOnce(&mut Asm)) {
     CALLER_SAVED.into_iter().for_each(|reg| asm.push(reg));
     pass_arguments(asm);
-    asm.suspend_vectors();
+    asm.suspend_units();
     call_aligned(asm, RCX.into());
-    asm.resume_vectors();
+    asm.resume_units();
     CALLER_SAVED.into_iter().rev().for_each(|reg| asm.pop(reg));
 }
 
@@ -102,12 +102,12 @@ fn emit_service(asm: &mut Asm, pins: &Pins) -> u32 {
     asm.store(Size::B8, frame::SAVED_TARGET, RAX);
     asm.load(Size::B8, RDI, frame::CONTEXT);
     asm.load(Size::B4, RSI, RCX);
-    asm.suspend_vectors();
+    asm.suspend_units();
     call_aligned(asm, frame::SERVICE);
     asm.test(Size::B8, RAX, RAX);
     asm.jump_if(Condition::Equal, leave);
     asm.load(Size::B8, RCX, RAX);
-    asm.resume_vectors();
+    asm.resume_units();
     load_registers(asm, pins);
     asm.load(Size::B8, RAX, frame::SAVED_TARGET);
     asm.ret();

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use retake_softfloat::{Env, F32, F64, Flags as Exceptions, Float, Rounding};
+use retake_softfloat::{Class, Env, F32, F64, Flags as Exceptions, Float, Rounding, fused_mul_add};
 
 use super::lanes::{count, lane, with_lane};
 use crate::flags::Flags;
@@ -120,6 +120,20 @@ fn to_integer<F: Lane>(bits: u64, size: Size, truncate: bool, env: &mut Env) -> 
     if size == Size::B8 { value.to_i64(rounding, env) as u64 } else { (value.to_i32(rounding, env) as u32).into() }
 }
 
+fn mul_add<F: Lane>(operands: [u64; 3], env: &mut Env) -> u64 {
+    let [a, b, addend] = operands.map(F::from_lane);
+    let is_finite = |x: F| matches!(x.class(), Class::Zero | Class::Denormal | Class::Normal);
+    let has_nan = a.class().is_unordered() || b.class().is_unordered();
+    match (is_finite(a) && is_finite(b), is_finite(addend)) {
+        (true, true) => fused_mul_add(a, b, addend, 0, env),
+        // The product is exact.
+        (false, _) if has_nan || !addend.class().is_unordered() => a.mul(b, env).add(addend, env),
+        // It does not count.
+        _ => addend.add(addend, env),
+    }
+    .to_lane()
+}
+
 impl Format {
     pub const fn size(self) -> Size {
         match self {
@@ -135,6 +149,16 @@ impl Format {
             Some(Ordering::Equal) => Flags::ZERO,
             Some(Ordering::Greater) => Flags::NONE,
             None => Flags::CARRY | Flags::ZERO | Flags::PARITY,
+        })
+    }
+
+    /// The operands are the two factors and the addend.
+    pub(super) fn mul_add(self, scalar: bool, operands: [u128; 3], status: &mut u32) -> Result<u128, Trap> {
+        let (size, on_lane) = (self.size(), if self == Format::Single { mul_add::<F32> } else { mul_add::<F64> });
+        under(status, |env| {
+            (0..if scalar { 1 } else { count(size) }).fold(operands[2], |result, index| {
+                with_lane(result, size, index, on_lane(operands.map(|vector| lane(vector, size, index)), env))
+            })
         })
     }
 

@@ -12,9 +12,12 @@ pub use lanes::{lane, sign_mask, with_lane};
 pub use text::TextMatches;
 
 use crate::core::Registers;
-use crate::flags::Flags;
+use crate::flags::{Flags, Source};
 use crate::guest::Trap;
 use crate::uop::{Reg, Size, VectorReg};
+
+/// The byte from which [`VectorOp::OrderFloats`] subtracts one, to overflow.
+pub(crate) const UNORDERED: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[rustfmt::skip]
@@ -25,6 +28,11 @@ pub enum VectorOp {
     Float { op: FloatOp, format: Format, scalar: bool, dst: VectorReg, a: VectorReg, b: VectorReg },
     /// Compares lane 0. Sets zero if equal, carry if less, both and parity if unordered, and clears the other flags.
     CompareFloats { format: Format, signalling: bool, a: VectorReg, b: VectorReg },
+    /// Compares lane 0, and sets the flags of a subtraction that gives -1, 0 or 1, or overflows if they are unordered.
+    OrderFloats { format: Format, signalling: bool, a: VectorReg, b: VectorReg },
+    /// Adds `a * b` to [`VectorReg::TEMP`], rounding once. A front end must show neither which NaN results nor the flag
+    /// for denormal operands, and must not flush to zero, since the tiers may differ in those.
+    MulAdd { format: Format, scalar: bool, a: VectorReg, b: VectorReg },
     /// Sets zero if `a & b` is zero and carry if `!a & b` is, and clears the other flags.
     Test { a: VectorReg, b: VectorReg },
     /// Gives the index and the flags of [`TextMatches`], for strings that end at a zero.
@@ -60,7 +68,10 @@ impl VectorOp {
 
     /// Whether the op sets all six flags. Otherwise it sets none.
     pub fn sets_flags(self) -> bool {
-        matches!(self, Self::CompareFloats { .. } | Self::Test { .. } | Self::FindInText { .. })
+        matches!(
+            self,
+            Self::CompareFloats { .. } | Self::OrderFloats { .. } | Self::Test { .. } | Self::FindInText { .. }
+        )
     }
 
     /// On a trap, no register but the floating-point status has changed.
@@ -74,6 +85,15 @@ impl VectorOp {
             Self::CompareFloats { format, signalling, a, b } => {
                 let flags = format.compare(signalling, registers[a], registers[b], &mut registers.float_status)?;
                 registers.set_flags(flags);
+            }
+            Self::OrderFloats { format, signalling, a, b } => {
+                let flags = format.compare(signalling, registers[a], registers[b], &mut registers.float_status)?;
+                let above = if flags.contains(Flags::PARITY) { UNORDERED } else { u8::from(flags == Flags::NONE) };
+                registers.flags.set(Source::Compare, Size::B1, above.into(), flags.contains(Flags::CARRY).into());
+            }
+            Self::MulAdd { format, scalar, a, b } => {
+                let operands = [a, b, VectorReg::TEMP].map(|reg| registers[reg]);
+                registers[VectorReg::TEMP] = format.mul_add(scalar, operands, &mut registers.float_status)?;
             }
             Self::Test { a, b } => {
                 let (a, b) = (registers[a], registers[b]);

@@ -32,7 +32,7 @@ const EVEX: u8 = 0x62;
 pub(crate) struct Lowering<'a, 'b> {
     pub instruction: &'a Instruction,
     pub mode: CodeMode,
-    block: &'a mut BlockBuilder<'b, Call>,
+    pub block: &'a mut BlockBuilder<'b, Call>,
     is_last: bool,
 }
 
@@ -125,11 +125,6 @@ impl Lowering<'_, '_> {
     /// Passes [`Reg::TEMP`] through a function.
     pub fn function(&mut self, name: functions::Name, argument: u32) {
         self.emit(Op::Function { number: name as u16, argument });
-    }
-
-    /// The instruction's offset from [`Reg::PAGE`].
-    pub fn offset(&self) -> u16 {
-        self.block.offset()
     }
 
     /// As [`Lowering::call`], for a routine that always faults.

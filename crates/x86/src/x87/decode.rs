@@ -1,6 +1,6 @@
 //! The opcode map of the escapes D8 to DF, with the undocumented aliases that all processors share.
 
-use retake_engine::Condition;
+use retake_engine::{Access, Condition};
 use retake_softfloat::Constant;
 
 /// A number's format in memory.
@@ -107,6 +107,18 @@ pub(super) enum Numeric {
     Fcos,
 }
 
+impl Numeric {
+    pub fn memory_operand(self) -> Option<(Access, Format)> {
+        match self {
+            Self::Arithmetic { source: Source::Memory(format), .. }
+            | Self::Compare { source: Source::Memory(format), .. }
+            | Self::Load(Source::Memory(format)) => Some((Access::Read, format)),
+            Self::Store { format, .. } => Some((Access::Write, format)),
+            _ => None,
+        }
+    }
+}
+
 /// The instructions that manage the unit, and leave the last-instruction pointer alone.
 #[derive(Clone, Copy)]
 pub(super) enum Control {
@@ -131,18 +143,6 @@ pub(super) enum Operation {
 
 const MOVE_CONDITIONS: [Condition; 4] =
     [Condition::Below, Condition::Equal, Condition::BelowOrEqual, Condition::ParityEven];
-
-/// By opcode. Those that are not numeric have FNOP.
-pub(super) static NUMERIC: [Numeric; 1 << 11] = {
-    let (mut table, mut opcode) = ([Numeric::Fnop; _], 0);
-    while opcode < table.len() {
-        if let Some(Operation::Numeric(operation)) = decode(opcode as u16) {
-            table[opcode] = operation;
-        }
-        opcode += 1;
-    }
-    table
-};
 
 /// Decodes the low three bits of the escape byte and the ModR/M byte; `None` is an undefined opcode.
 pub(super) const fn decode(opcode: u16) -> Option<Operation> {

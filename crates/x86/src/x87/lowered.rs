@@ -1,132 +1,115 @@
-//! Numeric instructions while every exception is masked, as it is in nearly all programs.
-//!
-//! Only the memory operand can fault then, so micro-ops move that, and a function does the rest.
+//! The instructions that the host's x87 may run, while every exception is masked, as it is in nearly all programs.
 
 use iced_x86::Code;
-use retake_engine::uop::{Op, Reg, Size};
-use retake_engine::{Access, Flags};
+use retake_engine::float_stack::{StackCase, StackEffect, StackHistory, StackOp};
+use retake_engine::uop::{Address, Op, Reg, Size};
+use retake_engine::{Access, GuestMemory};
 
-use super::decode::{self, Numeric, Operation, Source};
+use super::decode::{self, Control, Format, Numeric, Operation, Source};
 use super::numeric::Output;
-use super::state::OPCODE_MASK;
+use super::state::X87;
 use crate::exec::Exec;
-use crate::functions::Name;
+use crate::fault::{Fault, Result};
 use crate::lower::Lowering;
-use crate::slots::{self, TEMP2};
+use crate::slots::{self, RAX};
 use crate::state::SegmentName;
 
-/// Where the fields of a function's argument start, above the opcode.
-const OFFSET_SHIFT: u32 = 11;
-const SEGMENT_SHIFT: u32 = 24;
-/// Holds the memory operand's offset in its segment.
-const OPERAND_OFFSET: Reg = TEMP2;
+/// Undocumented encodings, which a host need not have.
+const ALIASES: [Code; 7] = [
+    Code::Fcom_st0_sti_DCD0,
+    Code::Fcomp_st0_sti_DCD8,
+    Code::Fcomp_st0_sti_DED0,
+    Code::Fxch_st0_sti_DDC8,
+    Code::Fxch_st0_sti_DFC8,
+    Code::Fstp_sti_DFD0,
+    Code::Fstp_sti_DFD8,
+];
 
 pub(crate) fn lower(lowering: &mut Lowering) -> bool {
-    let instruction = lowering.instruction;
-    if !lowering.mode.x87_is_quiet() || !lowering.mode.has_flat_code() {
+    if !lowering.mode.x87_is_quiet() {
         return false;
     }
-    if instruction.code() == Code::Wait {
+    if lowering.instruction.code() == Code::Wait {
         lowering.emit(Op::Nop);
         return true;
     }
-    let opcode = instruction.immediate16();
-    let Some(Operation::Numeric(operation)) = decode::decode(opcode).filter(|_| super::is_escape(instruction)) else {
-        return false;
-    };
-    let mut argument = u32::from(opcode) | u32::from(lowering.offset()) << OFFSET_SHIFT;
-    if decode::has_memory_operand(opcode) {
-        let Some(size) = Size::from_bytes(instruction.memory_size().size()) else { return false };
-        argument |= (slots::segment_name(instruction.memory_segment()) as u32) << SEGMENT_SHIFT;
-        let address = lowering.effective_address();
-        lowering.emit(Op::LoadAddress { dst: OPERAND_OFFSET, address, size: Size::B8 });
-        if let Numeric::Store { .. } = operation {
-            lowering.function(Name::X87BeforeStore, argument);
-            let address = lowering.memory_address(Access::Write);
-            lowering.emit(Op::Store { address, src: Reg::TEMP.into(), size });
-            lowering.function(Name::X87AfterStore, argument);
-            return true;
-        }
-        let address = lowering.memory_address(Access::Read);
-        lowering.emit(Op::Load { dst: Reg::TEMP, address, from: size, signed: false, size: Size::B8 });
-    }
-    if let Numeric::Fcmov { .. } = operation {
-        lowering.emit(Op::ReadFlags { dst: Reg::TEMP });
-    }
-    let name = match operation {
-        Numeric::Arithmetic { .. } => Name::X87Arithmetic,
-        Numeric::Load(Source::Memory(_)) => Name::X87Load,
-        Numeric::Load(Source::St(_)) | Numeric::Copy { .. } | Numeric::Fxch(_) => Name::X87Move,
-        _ => Name::X87Other,
-    };
-    lowering.function(name, argument);
-    if let Numeric::CompareToEflags { .. } = operation {
-        lowering.emit(Op::WriteFlags { src: Reg::TEMP });
-    }
+    let Some(op) = stack_op(lowering).filter(|&op| lowering.block.host_agrees(op, model)) else { return false };
+    let address = op.memory.map_or(Address::at(Reg::ZERO, 0, Size::B8), |(access, _)| lowering.memory_address(access));
+    lowering.emit(Op::FloatStack { op, address });
     true
 }
 
-#[inline(always)]
-fn operation(argument: u32) -> Numeric {
-    decode::NUMERIC[usize::from(argument as u16 & OPCODE_MASK)]
+/// The op of an instruction whose every bit of result the architecture fixes.
+fn stack_op(lowering: &Lowering) -> Option<StackOp> {
+    use Numeric::*;
+    let (instruction, opcode) = (lowering.instruction, lowering.instruction.immediate16());
+    let is_alias = ALIASES.contains(&instruction.code());
+    let (effect, memory) = match decode::decode(opcode).filter(|_| super::is_escape(instruction) && !is_alias)? {
+        Operation::Control(Control::Fldcw) => (StackEffect::WritesControl, Some((Access::Read, 2))),
+        Operation::Control(Control::Fnstcw) => (StackEffect::ReadsControl, Some((Access::Write, 2))),
+        Operation::Control(Control::Fnstsw) if !decode::has_memory_operand(opcode) => {
+            (StackEffect::ReadsStatus(RAX), None)
+        }
+        Operation::Control(_) => return None,
+        Operation::Numeric(operation) => {
+            let effect = match operation {
+                Load(Source::Memory(Format::Bcd)) | Store { format: Format::Bcd, .. } => return None,
+                Arithmetic { .. } | Load(_) | LoadOne | Store { .. } | Copy { .. } | Fxch(_) => StackEffect::None,
+                Fchs | Fabs | Fsqrt | Frndint => StackEffect::None,
+                Compare { .. } | Fxam => StackEffect::SetsConditionBits,
+                CompareToEflags { .. } => StackEffect::SetsFlags,
+                Fcmov { condition, .. } => StackEffect::ReadsFlags(condition),
+                _ => return None,
+            };
+            (effect, operation.memory_operand().map(|(access, format)| (access, format.size() as u8)))
+        }
+    };
+    let tag = if memory.is_some() { slots::segment_name(instruction.memory_segment()) as u8 } else { 0 };
+    Some(StackOp { opcode, memory, tag, effect })
 }
 
-/// Sets the unit's pointers to the last instruction and operand.
-#[inline(always)]
-fn begin(exec: &mut Exec, argument: u32) -> Numeric {
-    let offset = (argument & ((1 << SEGMENT_SHIFT) - 1)) >> OFFSET_SHIFT;
-    exec.note_x87_instruction(argument as u16 & OPCODE_MASK, exec[Reg::PAGE] + u64::from(offset), |exec| {
-        (SegmentName::ALL[(argument >> SEGMENT_SHIFT) as usize], exec[OPERAND_OFFSET])
-    });
-    operation(argument)
-}
-
-pub(crate) extern "C" fn arithmetic(exec: &mut Exec, argument: u32, operand: u64) -> u64 {
-    if let Numeric::Arithmetic { operator, source, destination, pops } = begin(exec, argument) {
-        exec.x87.masked_step(operand).arithmetic(operator, source, destination, pops);
-    }
-    0
-}
-
-pub(crate) extern "C" fn load(exec: &mut Exec, argument: u32, operand: u64) -> u64 {
-    if let Numeric::Load(Source::Memory(format)) = begin(exec, argument) {
-        exec.x87.masked_step(operand).load_operand(format);
-    }
-    0
-}
-
-pub(crate) extern "C" fn rearrange(exec: &mut Exec, argument: u32, _: u64) -> u64 {
-    let operation = begin(exec, argument);
-    let mut step = exec.x87.masked_step(0);
-    match operation {
-        Numeric::Load(Source::St(i)) => step.load_register(i),
-        Numeric::Copy { i, pops } => step.copy(i, pops, |x| x),
-        Numeric::Fxch(i) => step.exchange(i),
+fn model(op: StackOp, case: &mut StackCase) {
+    let mut unit = X87::default();
+    unit.set_stack(&case.stack);
+    match decode::decode(op.opcode) {
+        Some(Operation::Numeric(operation)) => match unit.compute(operation, case.operand, case.flags) {
+            Output::None => {}
+            Output::Memory(bits) => case.operand = bits,
+            Output::Flags(flags) => case.flags = flags,
+        },
+        Some(Operation::Control(Control::Fldcw)) => unit.set_control_word(case.operand as u16),
+        Some(Operation::Control(Control::Fnstcw)) => case.operand = unit.control_word().into(),
         _ => {}
     }
-    0
+    case.stack = unit.stack();
 }
 
-/// `value` is the memory operand or the flags, whichever the instruction reads. It returns the flags that it sets.
-pub(crate) extern "C" fn other(exec: &mut Exec, argument: u32, value: u64) -> u64 {
-    let operation = begin(exec, argument);
-    match exec.x87.compute(operation, value.into(), Flags::from_bits(value as u16)) {
-        Output::Flags(flags) => flags.bits().into(),
-        Output::None | Output::Memory(_) => 0,
+/// `address` is the memory operand's linear one.
+pub(crate) fn run(exec: &mut Exec, op: StackOp, address: u64) -> Result {
+    match (decode::decode(op.opcode), op.effect) {
+        (Some(Operation::Numeric(operation)), _) => {
+            return super::numeric(exec, op.opcode, operation, (SegmentName::ALL[usize::from(op.tag)], address));
+        }
+        (_, StackEffect::WritesControl) => {
+            let word = exec.load(address, Size::B2)?;
+            exec.x87.set_control_word(word as u16);
+            exec.follow_x87_control();
+        }
+        (_, StackEffect::ReadsControl) => exec.store(address, Size::B2, exec.x87.control_word().into())?,
+        (_, StackEffect::ReadsStatus(dst)) => {
+            exec.core.registers_mut().write(dst, Size::B2, exec.x87.status_word().into());
+        }
+        _ => return Err(Fault::UD),
     }
+    Ok(())
 }
 
-/// Gives the bits to store, and leaves the unit as it was, since the store may fault.
-pub(crate) extern "C" fn before_store(exec: &mut Exec, argument: u32, _: u64) -> u64 {
-    let (Numeric::Store { format, truncate, pops }, before) = (operation(argument), exec.x87.stack()) else { return 0 };
-    let output = exec.x87.masked_step(0).store(format, truncate, pops);
-    exec.x87_after_store = exec.x87.stack();
-    exec.x87.set_stack(before);
-    if let Output::Memory(bits) = output { bits as u64 } else { 0 }
-}
-
-pub(crate) extern "C" fn after_store(exec: &mut Exec, argument: u32, _: u64) -> u64 {
-    begin(exec, argument);
-    exec.x87.set_stack(exec.x87_after_store);
-    0
+/// Sets the unit's pointers. No segment changes while it is lent.
+pub(crate) fn catch_up(exec: &mut Exec, history: StackHistory) {
+    if let Some((address, opcode)) = history.instruction {
+        (exec.x87.last_instruction, exec.x87.last_opcode) = (exec.x87_pointer(SegmentName::Cs, address), opcode);
+    }
+    if let Some((address, segment)) = history.operand {
+        exec.x87.last_operand = exec.x87_pointer(SegmentName::ALL[usize::from(segment)], address);
+    }
 }

@@ -42,7 +42,6 @@ pub(super) fn is_denormal(format: Format, bits: u128) -> bool {
 }
 
 /// The value that a load pushes.
-#[inline(always)]
 pub(super) fn load(format: Format, bits: u128, env: &mut Env) -> F80 {
     match format {
         Format::Single => F32(bits as u32).convert(env),
@@ -52,23 +51,15 @@ pub(super) fn load(format: Format, bits: u128, env: &mut Env) -> F80 {
 }
 
 /// The bits that a store writes.
-#[inline(always)]
 pub(super) fn store(format: Format, value: F80, rounding: Rounding, env: &mut Env) -> u128 {
     match format {
         Format::Single => value.convert::<F32>(env).0.into(),
         Format::Double => value.convert::<F64>(env).0.into(),
         Format::Extended => extended_to_bits(value),
-        _ => env.aside(|env| store_integer(format, value, rounding, env)),
-    }
-}
-
-#[inline(never)]
-fn store_integer(format: Format, value: F80, rounding: Rounding, env: &mut Env) -> u128 {
-    match format {
         Format::Int16 => value.to_i16(rounding, env) as u128,
         Format::Int32 => value.to_i32(rounding, env) as u128,
         Format::Int64 => value.to_i64(rounding, env) as u128,
-        _ => to_bcd(value, env),
+        Format::Bcd => to_bcd(value, env),
     }
 }
 

@@ -14,10 +14,9 @@ mod state;
 use iced_x86::{Code, Instruction};
 use retake_engine::{Access, Flags, GuestMemory};
 
-use self::decode::{Control, Numeric, Operation, Source};
+use self::decode::{Control, Numeric, Operation};
 use self::image::{LARGEST_SAVE_IMAGE, Layout, fx, little_endian};
 use self::numeric::Output;
-pub(crate) use self::state::Stack;
 pub use self::state::X87;
 use self::state::{OPCODE_MASK, Pointer};
 use crate::exec::{Exec, Routine};
@@ -70,22 +69,17 @@ impl Exec<'_> {
 
     /// Must follow whatever may load the control word, once the unit is known to be available.
     #[inline]
-    fn follow_x87_masks(&mut self) {
-        if self.x87.masks_all() != self.mode().x87_is_quiet() {
+    fn follow_x87_control(&mut self) {
+        if self.x87.is_quiet() != self.mode().x87_is_quiet() {
             self.refresh_mode();
         }
     }
 
-    /// Notes a numeric instruction at `ip`, and the segment and offset that its memory operand would have.
-    #[inline(always)]
-    fn note_x87_instruction(&mut self, opcode: u16, ip: u64, operand: impl FnOnce(&Self) -> (SegmentName, u64)) {
-        let pointer =
-            |exec: &Exec, (segment, offset)| Pointer { selector: exec.system.segment(segment).selector, offset };
-        self.x87.last_opcode = opcode;
-        self.x87.last_instruction = pointer(self, (SegmentName::Cs, ip));
-        if decode::has_memory_operand(opcode) {
-            self.x87.last_operand = pointer(self, operand(self));
-        }
+    /// A linear address, as the unit keeps it.
+    fn x87_pointer(&self, name: SegmentName, address: u64) -> Pointer {
+        let segment = self.system.segment(name);
+        let base = if self.mode().is_flat(name) { 0 } else { segment.base };
+        Pointer { selector: segment.selector, offset: address.wrapping_sub(base) & self.mode().linear_size().mask() }
     }
 
     /// Without CR0.NE, a pending exception asserts FERR# and the instruction goes on, as it does under IGNNE#.
@@ -118,35 +112,37 @@ fn emms(exec: &mut Exec, _: &Instruction) -> Result {
 fn escape(exec: &mut Exec, instruction: &Instruction) -> Result {
     exec.check_x87_available()?;
     match decode::decode(instruction.immediate16()).ok_or(Fault::UD)? {
-        Operation::Numeric(operation) => numeric(exec, instruction, operation),
-        Operation::Control(operation) => control(exec, instruction, operation).map(|()| exec.follow_x87_masks()),
+        Operation::Numeric(operation) => {
+            exec.wait_for_x87()?;
+            let operand = match operation.memory_operand() {
+                Some((access, _)) => {
+                    (slots::segment_name(instruction.memory_segment()), exec.memory_address(instruction, access)?)
+                }
+                None => (SegmentName::Ds, 0),
+            };
+            numeric(exec, instruction.immediate16(), operation, operand)
+        }
+        Operation::Control(operation) => control(exec, instruction, operation).map(|()| exec.follow_x87_control()),
     }
 }
 
-fn numeric(exec: &mut Exec, instruction: &Instruction, operation: Numeric) -> Result {
-    exec.wait_for_x87()?;
-    let (mut operand, mut destination) = ([0; 16], (0, 0));
-    match operation {
-        Numeric::Arithmetic { source: Source::Memory(format), .. }
-        | Numeric::Compare { source: Source::Memory(format), .. }
-        | Numeric::Load(Source::Memory(format)) => {
-            exec.read(exec.memory_address(instruction, Access::Read)?, &mut operand[..format.size()])?;
+/// The segment and the linear address count only if there is a memory operand.
+fn numeric(exec: &mut Exec, opcode: u16, operation: Numeric, (segment, address): (SegmentName, u64)) -> Result {
+    let (mut operand, mut length) = ([0; 16], 0);
+    if let Some((access, format)) = operation.memory_operand() {
+        length = format.size();
+        match access {
+            Access::Write => exec.probe_write(address, length)?,
+            _ => exec.read(address, &mut operand[..length])?,
         }
-        Numeric::Store { format, .. } => {
-            destination = (exec.memory_address(instruction, Access::Write)?, format.size());
-            exec.probe_write(destination.0, destination.1)?;
-        }
-        _ => {}
+        exec.x87.last_operand = exec.x87_pointer(segment, address);
     }
-
-    exec.note_x87_instruction(instruction.immediate16(), exec.ip(), |exec| {
-        (slots::segment_name(instruction.memory_segment()), exec.effective_address(instruction))
-    });
+    (exec.x87.last_instruction, exec.x87.last_opcode) = (exec.x87_pointer(SegmentName::Cs, exec.core.pc), opcode);
 
     let flags = if matches!(operation, Numeric::Fcmov { .. }) { exec.flags() } else { Flags::NONE };
     match exec.x87.compute(operation, u128::from_le_bytes(operand), flags) {
         Output::None => {}
-        Output::Memory(bits) => exec.write(destination.0, &bits.to_le_bytes()[..destination.1])?,
+        Output::Memory(bits) => exec.write(address, &bits.to_le_bytes()[..length])?,
         Output::Flags(flags) => exec.set_flags(flags),
     }
     Ok(())
@@ -223,7 +219,7 @@ fn fxrstor(exec: &mut Exec, instruction: &Instruction) -> Result {
     }
     exec.set_mxcsr(mxcsr);
     exec.x87.restore_fx(instruction.code() == Code::Fxrstor64_m512byte, &area);
-    exec.follow_x87_masks();
+    exec.follow_x87_control();
     for (number, slot) in area[fx::XMM0..end].as_chunks().0.iter().enumerate() {
         exec[slots::xmm(number)] = u128::from_le_bytes(*slot);
     }

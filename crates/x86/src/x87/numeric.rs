@@ -23,7 +23,7 @@ pub(super) enum Output {
 }
 
 /// One instruction in progress.
-pub(super) struct Step<'a> {
+struct Step<'a> {
     unit: &'a mut X87,
     env: Env,
     /// The bits of the memory operand, if one was read.
@@ -31,12 +31,6 @@ pub(super) struct Step<'a> {
 }
 
 impl X87 {
-    /// For a unit that is known to mask every exception, which lets the compiler drop the other responses.
-    #[inline(always)]
-    pub(super) fn masked_step(&mut self, operand: u64) -> Step<'_> {
-        Step { env: Env { unmasked: Flags::NONE, ..self.env() }, unit: self, operand: operand.into() }
-    }
-
     pub(super) fn compute(&mut self, instruction: Numeric, operand: u128, eflags: Eflags) -> Output {
         let mut step = Step { env: self.env(), unit: self, operand };
         match instruction {
@@ -106,42 +100,31 @@ impl X87 {
 type Circular = fn(F80, &mut Env) -> Option<F80>;
 
 impl Step<'_> {
-    #[inline(always)]
-    pub fn arithmetic(&mut self, operator: Operator, source: Source, destination: u8, pops: u8) {
-        let result = self.with_source(
-            source,
-            #[inline(always)]
-            |st0, other, env| {
-                let reversed = matches!(operator, Operator::SubReversed | Operator::DivReversed);
-                let (a, b) = if reversed { (other, st0) } else { (st0, other) };
-                match operator {
-                    Operator::Add => a.add(b, env),
-                    Operator::Mul => a.mul(b, env),
-                    Operator::Sub | Operator::SubReversed => a.sub(b, env),
-                    Operator::Div | Operator::DivReversed => a.div(b, env),
-                }
-            },
-        );
+    fn arithmetic(&mut self, operator: Operator, source: Source, destination: u8, pops: u8) {
+        let result = self.with_source(source, |st0, other, env| {
+            let reversed = matches!(operator, Operator::SubReversed | Operator::DivReversed);
+            let (a, b) = if reversed { (other, st0) } else { (st0, other) };
+            match operator {
+                Operator::Add => a.add(b, env),
+                Operator::Mul => a.mul(b, env),
+                Operator::Sub | Operator::SubReversed => a.sub(b, env),
+                Operator::Div | Operator::DivReversed => a.div(b, env),
+            }
+        });
         self.finish(destination, result, pops);
     }
 
-    #[inline(always)]
-    pub fn load_register(&mut self, i: u8) {
+    fn load_register(&mut self, i: u8) {
         let value = self.read(i).unwrap_or(F80::default_nan());
         self.load(|_| value);
     }
 
-    #[inline(always)]
-    pub fn load_operand(&mut self, format: Format) {
+    fn load_operand(&mut self, format: Format) {
         let operand = self.operand;
-        self.load(
-            #[inline(always)]
-            |env| memory::load(format, operand, env),
-        );
+        self.load(|env| memory::load(format, operand, env));
     }
 
-    #[inline(always)]
-    pub fn exchange(&mut self, i: u8) {
+    fn exchange(&mut self, i: u8) {
         let (st0, other) = (self.read(0).unwrap_or(F80::default_nan()), self.read(i).unwrap_or(F80::default_nan()));
         if self.finish(0, other, 0) {
             self.unit.fill(i, st0);
@@ -149,7 +132,6 @@ impl Step<'_> {
     }
 
     /// C1, which otherwise tells of rounding, tells an overflow from an underflow.
-    #[inline(always)]
     fn stack_fault(&mut self, overflow: bool) {
         self.unit.status |= STACK_FAULT;
         self.env.flags |= Flags::INVALID;
@@ -157,7 +139,6 @@ impl Step<'_> {
     }
 
     /// ST(i), or a stack underflow.
-    #[inline(always)]
     fn read(&mut self, i: u8) -> Option<F80> {
         if self.unit.is_empty(i) {
             self.stack_fault(false);
@@ -167,7 +148,6 @@ impl Step<'_> {
     }
 
     /// Whether a push has room; if not, a stack overflow, unless an underflow came first.
-    #[inline(always)]
     fn reserve(&mut self) -> bool {
         let room = self.unit.is_empty(7);
         if !room && !self.env.flags.intersects(Flags::INVALID) {
@@ -181,7 +161,6 @@ impl Step<'_> {
     }
 
     /// Records the exceptions, and returns whether the result is to be delivered: not if one of `fatal` is unmasked.
-    #[inline(always)]
     fn report(&mut self, fatal: Flags) -> bool {
         let Env { mut flags, mut rounded_up, unmasked, .. } = self.env;
         let trapped = flags & unmasked & fatal;
@@ -194,7 +173,6 @@ impl Step<'_> {
     }
 
     /// Delivers a result to ST(i) and pops, unless an unmasked exception forbids it.
-    #[inline(always)]
     fn finish(&mut self, i: u8, result: F80, pops: u8) -> bool {
         let deliver = self.report(Flags::PRE_COMPUTATION);
         if deliver {
@@ -205,7 +183,6 @@ impl Step<'_> {
     }
 
     /// Applies an operation to ST(0) and a second operand.
-    #[inline(always)]
     fn with_source<T>(&mut self, source: Source, operation: impl FnOnce(F80, F80, &mut Env) -> T) -> T {
         let st0 = self.read(0).unwrap_or(MISSING);
         let (other, denormal) = match source {
@@ -232,8 +209,7 @@ impl Step<'_> {
     }
 
     /// Moves ST(0) to ST(i) with no regard for what kind of number it is.
-    #[inline(always)]
-    pub fn copy(&mut self, i: u8, pops: u8, change: fn(F80) -> F80) {
+    fn copy(&mut self, i: u8, pops: u8, change: fn(F80) -> F80) {
         let result = self.read(0).map_or(F80::default_nan(), change);
         self.finish(i, result, pops);
     }
@@ -243,7 +219,6 @@ impl Step<'_> {
         change(self.unit);
     }
 
-    #[inline(always)]
     fn load(&mut self, value: impl FnOnce(&mut Env) -> F80) {
         let value = if self.reserve() { value(&mut self.env) } else { F80::default_nan() };
         // A denormal is loaded even if its exception is unmasked.
@@ -252,8 +227,7 @@ impl Step<'_> {
         }
     }
 
-    #[inline(always)]
-    pub fn store(&mut self, format: Format, truncate: bool, pops: u8) -> Output {
+    fn store(&mut self, format: Format, truncate: bool, pops: u8) -> Output {
         let value = self.read(0).unwrap_or(F80::default_nan());
         let rounding = if truncate { Rounding::TowardZero } else { self.env.rounding };
         let bits = memory::store(format, value, rounding, &mut self.env);

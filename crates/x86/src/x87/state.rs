@@ -1,5 +1,6 @@
 //! The x87's registers, which MMX shares.
 
+use retake_engine::float_stack::FloatStack;
 use retake_softfloat::{Env, F80, Flags, NanRule, Precision, Rounding};
 use serde::{Deserialize, Serialize};
 
@@ -52,13 +53,6 @@ pub struct X87 {
     pub last_operand: Pointer,
 }
 
-/// All that a store changes in the unit.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Stack {
-    status: u16,
-    occupied: u8,
-}
-
 /// The state at power-on, which is not the one that FNINIT leaves.
 impl Default for X87 {
     fn default() -> Self {
@@ -87,17 +81,20 @@ impl X87 {
         Flags::from_bits(self.status as u8).intersects(self.unmasked())
     }
 
+    /// Whether every exception is masked, and the precision is not the reserved one.
     #[inline]
-    pub(crate) fn masks_all(&self) -> bool {
-        self.unmasked().is_empty()
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.unmasked().is_empty() && self.control >> control::PRECISION_SHIFT & 3 != 1
     }
 
-    pub(super) fn stack(&self) -> Stack {
-        Stack { status: self.status, occupied: self.occupied }
+    pub(crate) fn stack(&self) -> FloatStack {
+        let registers = std::array::from_fn(|i| self.st(i as u8));
+        FloatStack { control: self.control, status: self.status, occupied: self.occupied, registers }
     }
 
-    pub(super) fn set_stack(&mut self, stack: Stack) {
-        (self.status, self.occupied) = (stack.status, stack.occupied);
+    pub(crate) fn set_stack(&mut self, stack: &FloatStack) {
+        (self.control, self.status, self.occupied) = (stack.control, stack.status, stack.occupied);
+        (0..8).zip(stack.registers).for_each(|(i, value)| self.set_st(i, value));
     }
 
     /// FNCLEX.

@@ -7,7 +7,7 @@ use retake_engine::Tier;
 use crate::cases::Case;
 use crate::emulator::Emulator;
 use crate::operands::Operands;
-use crate::state::{DATA, PAGE};
+use crate::state::{DATA, PAGE, State};
 use crate::{cases_per_form, forms};
 
 const JCC_SHORT: u8 = 0x70;
@@ -84,7 +84,8 @@ fn compare_tiers(bitness: u32) {
     forms.retain(|&code| falls_through(code));
     let with_operand =
         |name| forms.iter().copied().filter(move |code| code.op_code().instruction_string().contains(name));
-    let pools = [with_operand("r/m").collect(), with_operand("xmm").collect(), forms.clone()];
+    let x87 = forms.iter().copied().filter(|code| (Code::Fadd_m32fp..=Code::Fcomip_st0_sti).contains(code));
+    let pools = [with_operand("r/m").collect(), with_operand("xmm").collect(), x87.collect(), forms.clone()];
     let (programs, mut steps) = (10 * cases_per_form() as u64, 0);
     for seed in 0..programs {
         let mut random = Operands::new(seed);
@@ -118,4 +119,39 @@ fn tiers_agree_in_64_bit_mode() {
 #[test]
 fn tiers_agree_in_compatibility_mode() {
     compare_tiers(32);
+}
+
+/// The other tests would pass just as well if the host failed its trials, and every x87 instruction ran in Rust.
+#[test]
+fn the_hosts_x87_runs_everyday_instructions() {
+    #[rustfmt::skip]
+    let body: &[u8] = &[
+        0xd9, 0xe8,             // fld1
+        0xdd, 0x00,             // fld qword [rax]
+        0xd8, 0xc1,             // fadd st0, st1
+        0xd9, 0xfa,             // fsqrt
+        0xdb, 0xe9,             // fucomi st0, st1
+        0xda, 0xc1,             // fcmovb st0, st1
+        0xd9, 0xc9,             // fxch
+        0xd9, 0x78, 0x08,       // fnstcw [rax + 8]
+        0xd9, 0x68, 0x08,       // fldcw [rax + 8]
+        0xdb, 0x58, 0x10,       // fistp dword [rax + 16]
+        0xd8, 0x50, 0x10,       // fcom dword [rax + 16]
+        0xdd, 0x18,             // fstp qword [rax]
+    ];
+    let code = [body, &[0xeb, (-2 - body.len() as i8) as u8]].concat();
+    let mut state = State::new(64);
+    (state.registers.general[0], state.fpu.control, state.fpu.occupied) = (DATA, 0x37f, 0);
+    let [interpreted, compiled] = [Tier::Interpreter, Tier::Jit].map(|tier| {
+        let mut emulator = Emulator::new(tier);
+        let mut cpu = emulator.start(&code, &state);
+        assert_eq!(emulator.advance(&mut cpu, 10_000), 10_000);
+        (cpu, emulator.engine.code.statistics())
+    });
+    assert_eq!(compiled.0, interpreted.0);
+    assert!(
+        compiled.1.calls == 0 && compiled.1.bailouts < 10 && compiled.1.blocks_interpreted < 100,
+        "{:?}",
+        compiled.1
+    );
 }

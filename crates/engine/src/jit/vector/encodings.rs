@@ -3,6 +3,7 @@
 
 use retake_softfloat::Rounding;
 
+use crate::jit::residence::MXCSR_GROUP;
 use crate::uop::Size::{self, B1, B2, B4, B8};
 use crate::vector::{FloatOp, Format, IntegerOp, VectorOp};
 
@@ -39,9 +40,6 @@ impl Encoding {
         Encoding { shape, ..self }
     }
 }
-
-/// LDMXCSR and STMXCSR, which differ in the extension.
-pub(super) const MXCSR_GROUP: Encoding = Encoding::new(0, 0xae);
 
 /// Most instructions on integers have the prefix 66.
 const fn packed(opcode: u16) -> Encoding {
@@ -166,10 +164,16 @@ pub(super) fn of(op: VectorOp) -> Option<Encoding> {
         VectorOp::Move { .. } => Encoding::new(0, 0x28).shaped(Shape::Unary),
         VectorOp::Integer { op, a, b, .. } => integer(op, a == b)?,
         VectorOp::Float { op, format, scalar, .. } => float(op, format, scalar)?,
-        VectorOp::CompareFloats { format, signalling, .. } => of_format(format, false, 0x2e + u16::from(signalling)),
+        VectorOp::CompareFloats { format, signalling, .. } | VectorOp::OrderFloats { format, signalling, .. } => {
+            of_format(format, false, 0x2e + u16::from(signalling))
+        }
+        // VFMADD231
+        VectorOp::MulAdd { scalar, .. } => {
+            is_x86_feature_detected!("fma").then(|| packed(0x38b8 + u16::from(scalar)))?
+        }
         VectorOp::Test { .. } => packed(0x3817),
         VectorOp::FindInText { control, .. } => packed(0x3a63).with(control),
-        VectorOp::ReadFloatStatus { .. } => MXCSR_GROUP,
+        VectorOp::ReadFloatStatus { .. } => Encoding::new(0, MXCSR_GROUP.into()),
         VectorOp::FromInteger { size, .. } => by_size(size, [0, 0, 0x6e, 0x6e])?.shaped(Shape::Unary),
         VectorOp::Insert { size, index, .. } => by_size(size, [0x3a20, 0xc4, 0x3a22, 0x3a22])?.with(index),
         VectorOp::Extract { size: B4 | B8, index: 0, .. } => packed(0x7e),

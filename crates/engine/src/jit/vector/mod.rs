@@ -1,23 +1,29 @@
 //! Emits vector ops as the host's own SSE instructions.
 
 mod encodings;
-mod residence;
 
 use encodings::{Encoding, Shape};
-pub(super) use residence::Resident;
-use residence::{SCRATCH, place};
 
-use super::asm::{Asm, Host, RAX, RCX, Rm};
+use super::asm::{Arith, Asm, Host, RAX, RCX, Rm};
 use super::compiler::Compiler;
-use super::frame::FLOAT_STATUS;
+use super::frame::{FLAG_VALUES, FLOAT_STATUS};
+use super::recipe::{A, B, Recipe};
+use super::residence::{SCRATCH, place};
+use crate::flags::{Condition, Flags, Source};
 use crate::uop::{Address, Reg, Size, VectorReg};
-use crate::vector::VectorOp;
+use crate::vector::{Format, UNORDERED, VectorOp};
 
 fn uses_float_status(op: VectorOp) -> bool {
     use VectorOp::*;
     matches!(
         op,
-        Float { .. } | CompareFloats { .. } | IntegerToFloat { .. } | FloatToInteger { .. } | ReadFloatStatus { .. }
+        Float { .. }
+            | MulAdd { .. }
+            | CompareFloats { .. }
+            | OrderFloats { .. }
+            | IntegerToFloat { .. }
+            | FloatToInteger { .. }
+            | ReadFloatStatus { .. }
     )
 }
 
@@ -93,6 +99,15 @@ impl Compiler<'_> {
                 self.asm.vector(encoding, None, a, place(b));
                 self.adopt_host_flags();
             }
+            VectorOp::OrderFloats { a, b, .. } => {
+                let a = self.asm.in_xmm(a);
+                self.asm.vector(encoding, None, a, place(b));
+                self.adopt_order();
+            }
+            VectorOp::MulAdd { format, a, b, .. } => {
+                let (sum, a) = (workplace(VectorReg::TEMP), self.asm.in_xmm(a));
+                self.asm.vex_0f38(encoding.opcode as u8, format == Format::Double, sum, a, place(b));
+            }
             VectorOp::FindInText { dst, pattern, text, .. } => {
                 let pattern = self.asm.in_xmm(pattern);
                 self.asm.vector(encoding, None, pattern, place(text));
@@ -118,6 +133,18 @@ impl Compiler<'_> {
                 self.with_integer_result(dst, src, |asm, dst, src| asm.vector(encoding, Some(size), dst, src.into()));
             }
         }
+    }
+
+    /// Turns the host's flags from a comparison of floats into the operands of a subtraction.
+    fn adopt_order(&mut self) {
+        [RAX, RCX].into_iter().for_each(|reg| self.asm.constant(reg, 0));
+        self.asm.set_if(Condition::Above, RAX.into());
+        self.asm.set_if(Condition::Below, RCX.into());
+        self.asm.unless(Condition::ParityEven.opposite(), |asm| asm.constant(RAX, UNORDERED.into()));
+        self.asm.store(Size::B8, FLAG_VALUES[A], RAX);
+        self.asm.store(Size::B8, FLAG_VALUES[B], RCX);
+        self.asm.arith(Arith::Cmp, Size::B1, RAX, RCX);
+        (self.recipe, self.host_flags) = (Recipe::of(Source::Compare, Size::B1, None, None), Flags::ALL);
     }
 
     /// Has `emit` fill a general register from an XMM register.

@@ -1,13 +1,12 @@
-//! Moves the vector registers and the floating-point status into the host's own, and back.
+//! Moves the vector registers, the floating-point status and the floating-point stack into the host's own, and back.
 //!
-//! Each moves in when a trace first needs it, so that code without vectors does not pay for them at every call to Rust.
+//! Each moves in when a trace first needs it, so that code without it does not pay for it at every call to Rust.
 //! The sticky exception flags then gather in the host's MXCSR at no cost.
 
-use super::encodings::MXCSR_GROUP;
+use super::asm::{Arith, Asm, Host, RAX, Rm};
+use super::compiler::Compiler;
+use super::frame::{self, FLOAT_IS_RESIDENT, FLOAT_STATUS, HOST_FLOAT_STATUS, STACK_IS_RESIDENT, VECTORS_ARE_RESIDENT};
 use crate::flags::{Condition, Flags};
-use crate::jit::asm::{Arith, Asm, Host, RAX, Rm};
-use crate::jit::compiler::Compiler;
-use crate::jit::frame::{self, FLOAT_IS_RESIDENT, FLOAT_STATUS, HOST_FLOAT_STATUS, VECTORS_ARE_RESIDENT};
 use crate::uop::{Size, VectorReg};
 use crate::vector::float_status::MASKS;
 
@@ -16,15 +15,19 @@ const PINNED: u8 = 14;
 const TEMP: Host = Host(14);
 pub(super) const SCRATCH: Host = Host(15);
 
+/// LDMXCSR and STMXCSR, which differ in the extension.
+pub(super) const MXCSR_GROUP: u8 = 0xae;
+
 /// The host faults on loading these.
 const RESERVED_STATUS: u32 = 0xffff_0000;
 
 /// What is in the host's registers: at run time, or for certain at a point in a trace.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-pub(in crate::jit) struct Resident {
+pub(super) struct Resident {
     pub vectors: bool,
     pub float_status: bool,
+    pub float_stack: bool,
 }
 
 pub(super) fn place(reg: VectorReg) -> Rm {
@@ -54,11 +57,11 @@ impl Asm<'_> {
     }
 
     fn load_mxcsr(&mut self, src: Rm) {
-        self.vector(MXCSR_GROUP, None, Host(2), src);
+        self.sse(0, &[MXCSR_GROUP], false, Host(2), src);
     }
 
     pub(super) fn store_mxcsr(&mut self, dst: Rm) {
-        self.vector(MXCSR_GROUP, None, Host(3), dst);
+        self.sse(0, &[MXCSR_GROUP], false, Host(3), dst);
     }
 
     fn if_set(&mut self, flag: Rm, body: impl FnOnce(&mut Self)) {
@@ -71,18 +74,20 @@ impl Asm<'_> {
     }
 
     /// Must precede a call to Rust. Changes no general register.
-    pub fn suspend_vectors(&mut self) {
+    pub fn suspend_units(&mut self) {
         self.if_set(VECTORS_ARE_RESIDENT, |asm| pinned().for_each(|(slot, host)| asm.store_vector(slot, host)));
         self.if_set(FLOAT_IS_RESIDENT, |asm| {
             asm.store_mxcsr(FLOAT_STATUS);
             asm.load_mxcsr(HOST_FLOAT_STATUS);
         });
+        self.if_set(STACK_IS_RESIDENT, |asm| asm.save_float_stack(frame::float_stack(0)));
     }
 
     /// Must follow a call to Rust, if generated code goes on. Changes no general register.
-    pub fn resume_vectors(&mut self) {
+    pub fn resume_units(&mut self) {
         self.if_set(VECTORS_ARE_RESIDENT, Self::load_pinned_vectors);
         self.if_set(FLOAT_IS_RESIDENT, |asm| asm.load_mxcsr(FLOAT_STATUS));
+        self.if_set(STACK_IS_RESIDENT, |asm| asm.load_float_stack(frame::float_stack(0)));
     }
 
     /// Emits a subroutine that makes the vectors resident, and returns where.
@@ -97,7 +102,7 @@ impl Asm<'_> {
 
 impl Compiler<'_> {
     /// Runs the cold code that `emit` makes, unless `flag` is set.
-    fn unless_set(&mut self, flag: Rm, emit: impl FnOnce(&mut Self)) {
+    pub(super) fn unless_set(&mut self, flag: Rm, emit: impl FnOnce(&mut Self)) {
         self.host_flags = Flags::NONE;
         self.asm.arith_immediate(Arith::Cmp, Size::B1, flag, 0);
         let detour = self.asm.jump_if(Condition::Equal, 0);
