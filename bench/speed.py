@@ -16,6 +16,9 @@ from product import SYSTEM, figure, icount
 
 ROWS = ["qemu", "no-index", "record", "replay", "four-cpus"]
 
+# On four processors the other jobs, whose processes overlap, do different work.
+SINGLE_THREADED = ["database", "orbits", "words", "zstd", "luajit", "python", "remap", "rewrite"]
+
 
 @dataclass
 class Row:
@@ -68,6 +71,7 @@ def main() -> None:
     parser.add_argument("--jobs", default=",".join(guest.JOBS), help="`wide` names those that need larger programs")
     parser.add_argument("--append", default="", metavar="WORDS", help="for the kernel, such as mitigations=auto")
     parser.add_argument("--idle", type=int, default=30, metavar="SECONDS", help="how long to watch an idle guest")
+    parser.add_argument("--rounds", type=int, default=3, help="each time is the best of so many runs")
     options = parser.parse_args()
     options.jobs = options.jobs.replace("wide", ",".join(guest.WIDE_JOBS))
     known = guest.JOBS + guest.WIDE_JOBS
@@ -76,40 +80,54 @@ def main() -> None:
         parser.error(f"the rows are {', '.join(ROWS)}, and the jobs are {', '.join(known)}")
     if "replay" in names and "record" not in names:
         parser.error("the row replay needs the row record")
+    if options.rounds < 1:
+        parser.error("there must be a round")
 
-    boot, rows = guest.build(wide=not set(jobs).isdisjoint(guest.WIDE_JOBS)), {}
+    boot = guest.build(wide=not set(jobs).isdisjoint(guest.WIDE_JOBS))
+    rounds: list[dict[str, Row]] = [{} for _ in range(options.rounds)]
     machine = [*boot, guest.command_line(f"jobs={options.jobs} {options.append}")]
     with tempfile.TemporaryDirectory(dir=guest.FOLDER) as scratch:
         file, private = Path(scratch, "run.rr"), {"XDG_DATA_HOME": scratch}
         os.environ.update(private)
-        print(" " * 9, *(f"{heading:>8}" for heading in [*jobs, "peak MiB"]))
-        for name in sorted(names, key=ROWS.index):
-            own_file = file if name in ("record", "replay") else Path(scratch, "other.rr")
-            ours = [*SYSTEM, *icount("replay" if name == "replay" else "record", own_file)]
-            program = {"qemu": ["qemu-system-x86_64"], "four-cpus": [*ours, "-smp", "4"]}.get(name, ours)
-            row = rows[name] = measure([*program, *machine], {"RETAKE_INDEX_BUDGET": "0"} if name == "no-index" else {})
-            if list(row.seconds) != jobs:
-                sys.exit(f"{name} did not finish its jobs: {row.console[-400:]!r}")
-            print(
-                f"{name:9}", *(f"{seconds:8.2f}" for seconds in row.seconds.values()), f"{row.peak_mib:8}", flush=True
-            )
-        compare(rows)
-        if "record" in rows:
+        for rows in rounds:
+            for name in sorted(names, key=ROWS.index):
+                own_file = file if name in ("record", "replay") else Path(scratch, "other.rr")
+                ours = [*SYSTEM, *icount("replay" if name == "replay" else "record", own_file)]
+                program = {"qemu": ["qemu-system-x86_64"], "four-cpus": [*ours, "-smp", "4"]}.get(name, ours)
+                rows[name] = measure([*program, *machine], {"RETAKE_INDEX_BUDGET": "0"} if name == "no-index" else {})
+                if list(rows[name].seconds) != jobs:
+                    sys.exit(f"{name} did not finish its jobs: {rows[name].console[-400:]!r}")
+            check(rows)
+        report({name: best([rows[name] for rows in rounds]) for name in rounds[0]}, jobs)
+        if "record" in names:
             print(f"inputs and hashes: {figure(file, 'log_bytes') / 1024:.1f} KiB of {file.stat().st_size >> 20} MiB")
         if options.idle:
             report_idle(boot, options.idle, file)
 
 
-def compare(rows: dict[str, Row]) -> None:
+def check(rows: dict[str, Row]) -> None:
     first = next(iter(rows.values())).checksums
     if any(row.checksums != first for row in rows.values()):
         sys.exit(f"the checksums differ: { {name: row.checksums for name, row in rows.items()} }")
     if "replay" in rows and rows["replay"].console != rows["record"].console:
         sys.exit("the replay printed something other than its recording")
-    print("checksums, the same in every row:", *list(first.values())[1:])
+
+
+def best(runs: list[Row]) -> Row:
+    """A shared host only ever adds time, so the shortest is the truest. The peak memory is the worst."""
+    seconds = {job: min(run.seconds[job] for run in runs) for job in runs[0].seconds}
+    return Row(seconds, runs[0].checksums, peak_mib=max(run.peak_mib for run in runs))
+
+
+def report(rows: dict[str, Row], jobs: list[str]) -> None:
+    print(" " * 9, *(f"{heading:>8}" for heading in [*jobs, "peak MiB"]))
+    for name, row in rows.items():
+        print(f"{name:9}", *(f"{seconds:8.2f}" for seconds in row.seconds.values()), f"{row.peak_mib:8}")
+    print("checksums, the same in every row:", *list(next(iter(rows.values())).checksums.values())[1:])
     for ours, base in [("record", "qemu"), ("replay", "qemu"), ("record", "no-index"), ("four-cpus", "record")]:
         if ours in rows and base in rows:
-            ratios = [rows[base].seconds[job] / seconds for job, seconds in rows[ours].seconds.items()]
+            counted = [job for job in jobs if ours != "four-cpus" or job in SINGLE_THREADED] or jobs
+            ratios = [rows[base].seconds[job] / rows[ours].seconds[job] for job in counted]
             mean = statistics.geometric_mean(ratios)
             print(f"{ours} has {mean:.2f} times the speed of {base}, and {min(ratios):.2f} in its worst column")
 
