@@ -50,6 +50,19 @@ pub struct Access {
     pub address_space: Option<Hex>,
 }
 
+impl Access {
+    /// The engine reports an access that crosses a page in two parts.
+    fn goes_on_in(&self, part: &Access) -> bool {
+        let end = self.address.0.wrapping_add(self.length);
+        !self.device && self.write == part.write && end == part.address.0 && end.is_multiple_of(PAGE_SIZE as u64)
+    }
+
+    fn join(&mut self, part: Access) {
+        self.length += part.length;
+        self.data = HexBytes(self.data.0.iter().chain(part.data.0.iter()).take(DATA_BYTES as usize).copied().collect());
+    }
+}
+
 impl Questions<'_> {
     pub fn accesses(&mut self, range: Range, mut take: impl FnMut(Access) -> Flow) -> Result {
         range.check()?;
@@ -187,6 +200,7 @@ impl Lookout<'_> {
                 _ if by_device => {
                     hits.extend(within(*pin.unwrap_or(&Piece { address: start, physical: start, length })))
                 }
+                _ if let Some(first) = hits.iter_mut().rfind(|first| first.goes_on_in(&access)) => first.join(access),
                 _ => hits.push(Access {
                     processor: Some(processor),
                     pc: Some(Hex(pc)),

@@ -79,6 +79,20 @@ fn console_lines_hold_all_output_and_name_the_step_of_each_byte() {
 }
 
 #[test]
+fn an_access_across_two_pages_is_one_row() {
+    let folder = Folder::new();
+    // It scribbles 200 times for each byte, and one in 1,365 of those crosses.
+    let mut guest = folder.start(crate::support::RECORD_PARROT);
+    guest.expect(">");
+    guest.send(&format!("{}\x04", ".".repeat(200)));
+    guest.finish().success();
+    let range = format!("--address {SCRIBBLES} --length {} --writes", 5 << 20);
+    let writes = rows(&folder, &format!("accesses run.rr --to 280000 {range}"));
+    assert!(writes.iter().any(|row| hex(&row["address"]) % 4096 > 4092), "none of {} crosses", writes.len());
+    assert!(writes.iter().all(|row| row["length"] == 4 && text(&row["data"]).len() == 8));
+}
+
+#[test]
 fn accesses_are_those_of_the_trace_and_can_be_found_both_ways() {
     let folder = Folder::new();
     let input = record_parrot(&folder);
