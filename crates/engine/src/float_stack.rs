@@ -56,6 +56,7 @@ pub struct StackHistory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StackCase {
     pub stack: FloatStack,
+    /// The one in memory, or the status word that is read.
     pub operand: u128,
     pub flags: Flags,
 }

@@ -3,5 +3,7 @@
 
 mod classes;
 mod oracle;
+#[path = "../../../engine/tests/tiers/random.rs"]
+mod random;
 mod rig;
 mod system;

@@ -10,7 +10,8 @@ use std::process::Command;
 use retake_engine::Tier;
 
 use crate::classes::{CLASSES, Kind};
-use crate::rig::{Random, Rig};
+use crate::random::Random;
+use crate::rig::Rig;
 
 const ORIGIN: u64 = 0x10_0000;
 const ENTRY: u64 = ORIGIN + 0x100;

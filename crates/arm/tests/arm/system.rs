@@ -6,7 +6,8 @@ use std::process::Command;
 use retake_arm::Cpu;
 use retake_engine::Tier;
 
-use crate::rig::{Random, Rig};
+use crate::random::Random;
+use crate::rig::Rig;
 
 const LOG: usize = 0x2_0000;
 

@@ -55,6 +55,7 @@ pub(super) struct Compiler<'a> {
     pub pins: Pins,
     /// The host's address of each of the front end's functions.
     pub functions: fn(u16) -> usize,
+    pub has_exact_floats: bool,
     pub stubs: &'a Stubs,
     pub sites: &'a mut Vec<Site>,
     pub mode: Mode,

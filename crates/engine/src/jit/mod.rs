@@ -78,6 +78,8 @@ pub(crate) struct Jit {
     pins: Pins,
     hot_registers: &'static [Reg],
     functions: fn(u16) -> usize,
+    /// The host's SSE arithmetic has passed its trial.
+    has_exact_floats: bool,
     stubs: Stubs,
     /// Where the shared code ends, and traces begin.
     first_trace: u32,
@@ -111,6 +113,7 @@ impl Jit {
             pins,
             hot_registers,
             functions,
+            has_exact_floats: vector::host_floats_are_exact(),
             stubs,
             first_trace,
             hot,
@@ -195,6 +198,7 @@ impl Jit {
             plan_number,
             pins: plan.loans.apply_to(&self.pins),
             functions: self.functions,
+            has_exact_floats: self.has_exact_floats,
             stubs: &self.stubs,
             sites: &mut self.sites,
             mode: core.mode,

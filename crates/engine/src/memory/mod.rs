@@ -152,8 +152,4 @@ impl Core {
     pub fn pages_written_since(&self, epoch: Epoch) -> impl Iterator<Item = usize> + '_ {
         self.memory.written.iter().enumerate().filter(move |(_, written)| **written > epoch).map(|(page, _)| page)
     }
-
-    pub fn page_written_since(&self, page: usize, epoch: Epoch) -> bool {
-        self.memory.written[page] > epoch
-    }
 }

@@ -4,8 +4,10 @@
 //! `RETAKE_SEEDS` sets how many programs each test runs.
 #![allow(clippy::disallowed_methods, reason = "the test is the host")]
 
+mod random;
 mod toy;
 
+use random::Random;
 use retake_engine::uop::{Reg, VectorReg};
 use retake_engine::{AddressKind, Engine, Epoch, Event, Exit, Flags, Mode, Owner, PAGE_SIZE, Region, Tier, Watch};
 use toy::{DATA, INSTRUCTION_BYTES, POINTERS, PRESENT, Routine, TABLES, Toy, WRITABLE};
@@ -17,19 +19,7 @@ const STEPS: u64 = 60_000;
 /// So often the program is moved to one of a few places, so that it leaves its loops and its code gets hot.
 const ROUND: u64 = 400;
 
-struct Random(u64);
-
 impl Random {
-    fn next(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb) >> 8
-    }
-
-    fn below(&mut self, end: u64) -> u64 {
-        self.next() % end
-    }
-
     fn instruction(&mut self) -> u64 {
         CODE.start + self.below((CODE.end - CODE.start) / INSTRUCTION_BYTES) * INSTRUCTION_BYTES
     }

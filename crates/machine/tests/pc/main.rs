@@ -6,6 +6,8 @@ mod firmware;
 mod guest;
 mod hostile;
 mod processors;
+#[path = "../../../engine/tests/tiers/random.rs"]
+mod random;
 mod run;
 mod state;
 mod virt;

@@ -4,19 +4,12 @@ use std::sync::Arc;
 
 use retake_machine::{BootImages, Description, Epoch, Input, Machine, Output, Shutdown, Step, Stop, Tier};
 
+use crate::random::Random;
+
 const STEP_LIMIT: u64 = 200_000_000;
 
 pub fn small_pc() -> Description {
     Description { memory_mib: 4, ..Description::default() }
-}
-
-pub struct Random(pub u64);
-
-impl Random {
-    pub fn below(&mut self, limit: u64) -> u64 {
-        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (self.0 >> 24) % limit
-    }
 }
 
 /// A new machine in the same state.

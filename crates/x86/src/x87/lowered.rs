@@ -64,8 +64,10 @@ fn stack_op(lowering: &Lowering) -> Option<StackOp> {
             (effect, operation.memory_operand().map(|(access, format)| (access, format.size() as u8)))
         }
     };
-    let tag = if memory.is_some() { slots::segment_name(instruction.memory_segment()) as u8 } else { 0 };
-    Some(StackOp { opcode, memory, tag, effect })
+    let segment = if memory.is_some() { slots::segment_name(instruction.memory_segment()) } else { SegmentName::Ds };
+    // SWAPGS is the one instruction that changes a segment while the unit is lent.
+    let may_be_swapped = segment == SegmentName::Gs && lowering.mode.is_64_bit() && lowering.mode.is_ring_0();
+    (!may_be_swapped).then_some(StackOp { opcode, memory, tag: segment as u8, effect })
 }
 
 fn model(op: StackOp, case: &mut StackCase) {
@@ -79,6 +81,7 @@ fn model(op: StackOp, case: &mut StackCase) {
         },
         Some(Operation::Control(Control::Fldcw)) => unit.set_control_word(case.operand as u16),
         Some(Operation::Control(Control::Fnstcw)) => case.operand = unit.control_word().into(),
+        Some(Operation::Control(Control::Fnstsw)) => case.operand = unit.status_word().into(),
         _ => {}
     }
     case.stack = unit.stack();
@@ -104,7 +107,7 @@ pub(crate) fn run(exec: &mut Exec, op: StackOp, address: u64) -> Result {
     Ok(())
 }
 
-/// Sets the unit's pointers. No segment changes while it is lent.
+/// Sets the unit's pointers. Their segments have not changed while it was lent.
 pub(crate) fn catch_up(exec: &mut Exec, history: StackHistory) {
     if let Some((address, opcode)) = history.instruction {
         (exec.x87.last_instruction, exec.x87.last_opcode) = (exec.x87_pointer(SegmentName::Cs, address), opcode);

@@ -155,3 +155,14 @@ fn the_hosts_x87_runs_everyday_instructions() {
         compiled.1
     );
 }
+
+/// qemu-user claims every extension, but picks other NaNs than hardware and leaves out flags.
+#[test]
+#[expect(clippy::disallowed_types, reason = "a test is no part of the core")]
+fn tiers_agree_on_an_emulated_host() {
+    let mut emulator = std::process::Command::new("qemu-x86_64");
+    emulator.args(["-cpu", "max"]).arg(std::env::current_exe().unwrap()).env("RETAKE_TEST_CASES", "8");
+    let output = emulator.arg("tiers_agree_in_64_bit_mode").output().expect("qemu-x86_64 runs");
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains("ok. 1 passed"), "{report}");
+}

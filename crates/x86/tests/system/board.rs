@@ -4,6 +4,7 @@ use retake_engine::{AddressKind, Core, Event, EventKind, Owner, Region, Tier, Wa
 use retake_x86::{Bus, Cpu, Engine, Stop};
 
 use crate::guest::{CODE, DATA, Guest, RAM_BYTES};
+use crate::random::Random;
 
 /// A write raises the interrupt whose vector it is.
 pub const INTERRUPT_PORT: u32 = 0x20;
@@ -93,15 +94,6 @@ impl Bus for Board {
     fn report_float_error(&mut self) {}
 
     fn report_missing_instruction(&mut self, _: &str) {}
-}
-
-pub struct Random(pub u64);
-
-impl Random {
-    pub fn below(&mut self, end: u64) -> u64 {
-        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (self.0 >> 32) % end
-    }
 }
 
 pub struct Machine {

@@ -3,8 +3,9 @@
 
 use retake_engine::Tier;
 
-use crate::board::{Machine, Random};
+use crate::board::Machine;
 use crate::guest::*;
+use crate::random::Random;
 
 const STEPS: u64 = 400;
 

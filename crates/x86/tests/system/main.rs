@@ -3,6 +3,8 @@
 
 mod board;
 mod guest;
+#[path = "../../../engine/tests/tiers/random.rs"]
+mod random;
 
 mod debug;
 mod faults;

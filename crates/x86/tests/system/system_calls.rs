@@ -41,6 +41,14 @@ fn syscall_enters_the_kernel_and_sysret_leaves_it() {
 }
 
 #[test]
+fn swapgs_does_not_move_the_x87s_last_operand() {
+    let mut guest = Guest::long();
+    guest.cpu.system.msrs.kernel_gs_base = SPARE;
+    guest.emit(code!(fninit(); fld1(); fld(dword_ptr(DATA).gs()); swapgs(); fnstenv(ptr(DATA))));
+    assert_eq!(guest.completes().get(DATA + 20, 4), [DATA]);
+}
+
+#[test]
 fn each_vendor_has_its_own_call_in_compatibility_mode() {
     in_compatibility_mode(Model::Nehalem).faults(code!(syscall()), UD, None);
     in_compatibility_mode(Model::Max).faults(code!(sysenter()), UD, None);

@@ -59,6 +59,9 @@ fn passes(arena: &mut Arena, op: StackOp, model: StackModel) -> bool {
     asm.load(Size::B2, RAX, flags);
     asm.restore_flags();
     asm.stack_op(op, op.memory.map(|_| at(offset_of!(Bench, operand))), at(image + offset_of!(Image, conditions)));
+    if let StackEffect::ReadsStatus(_) = op.effect {
+        asm.store(Size::B2, at(offset_of!(Bench, operand)), RAX);
+    }
     asm.capture_flags();
     asm.store(Size::B2, flags, RAX);
     asm.save_float_stack(at(image));
@@ -79,7 +82,7 @@ fn passes(arena: &mut Arena, op: StackOp, model: StackModel) -> bool {
 }
 
 fn operand_mask(op: StackOp) -> u128 {
-    op.memory.map_or(0, |(_, bytes)| (1 << (8 * bytes)) - 1)
+    op.memory.map_or(u16::MAX.into(), |(_, bytes)| (1 << (8 * bytes)) - 1)
 }
 
 /// Makes cases that are rich in edges, the same ones every time.

@@ -1,8 +1,10 @@
 //! Emits vector ops as the host's own SSE instructions.
 
 mod encodings;
+mod trial;
 
 use encodings::{Encoding, Shape};
+pub(super) use trial::host_floats_are_exact;
 
 use super::asm::{Arith, Asm, Host, RAX, RCX, Rm};
 use super::compiler::Compiler;
@@ -84,7 +86,8 @@ impl Asm<'_> {
 
 impl Compiler<'_> {
     pub fn vector(&mut self, op: VectorOp) {
-        let Some(encoding) = encodings::of(op) else { return self.run_in_rust() };
+        let is_trusted = self.has_exact_floats || !uses_float_status(op);
+        let Some(encoding) = encodings::of(op).filter(|_| is_trusted) else { return self.run_in_rust() };
         self.need_vectors();
         if uses_float_status(op) {
             self.need_float_status();

@@ -3,7 +3,8 @@ use std::fmt::Write;
 use retake_machine::{Description, Input, Stop, Tier};
 
 use super::{image, printed, small_virt};
-use crate::run::{Random, Run};
+use crate::random::Random;
+use crate::run::Run;
 
 #[test]
 fn each_primecell_has_its_own_interrupt() {
