@@ -8,9 +8,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use fatfs::{Dir, FatType, FileSystem, FormatVolumeOptions, FsOptions};
+use fatfs::{FatType, FormatVolumeOptions};
 
 use super::DiskError;
+use super::fat_volume::{self, Entry, LABEL};
 use super::file::{self, ImageFile};
 
 const SECTOR: u64 = 512;
@@ -29,13 +30,6 @@ const TYPE_FAT16: u8 = 0x06;
 const TYPE_FAT32_LBA: u8 = 0x0c;
 /// Where a boot sector says how many sectors precede its partition.
 const HIDDEN_SECTORS: u64 = 28;
-
-struct Entry {
-    path: PathBuf,
-    name: String,
-    /// Those of a folder.
-    children: Option<Vec<Entry>>,
-}
 
 /// What the folder holds.
 struct Survey {
@@ -60,12 +54,12 @@ pub fn build(name: &Path) -> Result<Option<(ImageFile, u64)>, DiskError> {
     let (start, bytes) = if is_floppy { (0, FLOPPY_BYTES) } else { (TRACK_SECTORS * SECTOR, roomy) };
     let mut image = file::temporary()?;
     image.extend_to(bytes)?;
-    let mut options = FormatVolumeOptions::new().volume_label(*b"RETAKE     ");
+    let mut options = FormatVolumeOptions::new().volume_label(LABEL);
     options = if is_floppy {
         options.bytes_per_cluster(512).max_root_dir_entries(224).media(0xf0).heads(2).sectors_per_track(18)
     } else {
-        // The root of a FAT16 has a fixed size, and a long name takes an entry for each 13 characters.
-        let root_entries: usize = entries.iter().map(|entry| entry.name.len().div_ceil(13) + 1).sum();
+        // The root of a FAT16 has a fixed size.
+        let root_entries: usize = entries.iter().map(fat_volume::slots_of).sum();
         let options = options.max_root_dir_entries((root_entries + 16).next_multiple_of(16).clamp(512, 0xfff0) as u16);
         let (kind, cluster) =
             if bytes == USUAL_BYTES { (FatType::Fat16, CLUSTER_BYTES) } else { (FatType::Fat32, 4096) };
@@ -76,12 +70,9 @@ pub fn build(name: &Path) -> Result<Option<(ImageFile, u64)>, DiskError> {
             .heads(HEADS as u16)
             .sectors_per_track(TRACK_SECTORS as u16)
     };
-    let partition = || Partition { file: &image.file, start, length: bytes - start, position: 0 };
-    let failed = |error| DiskError::new(name, error);
-    fatfs::format_volume(partition(), options).map_err(failed)?;
-    let volume = FileSystem::new(partition(), FsOptions::new()).map_err(failed)?;
-    copy(&entries, &volume.root_dir())?;
-    volume.unmount().map_err(failed)?;
+    let partition = Partition { file: &image.file, start, length: bytes - start, position: 0 };
+    fatfs::format_volume(partition, options).map_err(|error| DiskError::new(name, error))?;
+    fat_volume::fill(&image.file, start, &root, &entries)?;
     image.write(start + HIDDEN_SECTORS, &((start / SECTOR) as u32).to_le_bytes())?;
     Ok(Some((image, survey.hasher.finish())))
 }
@@ -120,21 +111,6 @@ impl Survey {
         let children = metadata.is_dir().then(|| self.list(&path, depth + 1)).transpose()?;
         Ok(Entry { path, name, children })
     }
-}
-
-fn copy(entries: &[Entry], into: &Dir<Partition>) -> Result<(), DiskError> {
-    for Entry { path, name, children } in entries {
-        let failed = |error| DiskError::new(path, format!("cannot put it on a FAT disk: {error}"));
-        match children {
-            Some(children) => copy(children, &into.create_dir(name).map_err(failed)?)?,
-            None => {
-                let mut copy = into.create_file(name).map_err(failed)?;
-                let mut original = io::BufReader::with_capacity(1 << 20, File::open(path).map_err(failed)?);
-                io::copy(&mut original, &mut copy).and_then(|_| copy.flush()).map_err(failed)?;
-            }
-        }
-    }
-    Ok(())
 }
 
 /// The end of a master boot record with one partition, from the second track on. It is not marked as bootable.

@@ -196,9 +196,14 @@ impl Image {
         self.layers.iter().map(|layer| layer.file().path.clone()).chain([self.beside(overlay::EXTENSION)])
     }
 
-    /// Changes whenever the image does.
+    /// Changes whenever the image or one of its backing files does.
     pub fn stamp(&self) -> Result<Stamp, DiskError> {
-        self.folder_hash.map_or_else(|| self.layers[0].file().stamp(), |hash| Ok([hash, 0, 0]))
+        let mut stamp = self.folder_hash.map_or_else(|| self.layers[0].file().stamp(), |hash| Ok([hash, 0, 0]))?;
+        for layer in &self.layers[1..] {
+            let below = layer.file().stamp()?;
+            stamp = std::array::from_fn(|index| stamp[index].rotate_left(23).wrapping_add(below[index]));
+        }
+        Ok(stamp)
     }
 
     /// Whether QEMU has saved a snapshot of this name or number in the image.
@@ -232,7 +237,7 @@ impl Image {
 
     /// Opens the image for writing, or makes it read-only again, without changing what its spec says.
     pub fn reopen(&mut self, writable: bool) -> Result<(), DiskError> {
-        let stamp = self.stamp()?;
+        let stamp = self.layers[0].file().stamp()?;
         let file = match &mut self.layers[0] {
             Layer::Raw(file) => file,
             Layer::Qcow2(image) => image.check_writable().map(|()| &mut image.file)?,

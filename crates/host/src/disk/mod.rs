@@ -1,6 +1,7 @@
 //! Disk images, and the files that hold what a guest has written over them.
 
 mod fat;
+mod fat_volume;
 mod file;
 mod image;
 mod overlay;

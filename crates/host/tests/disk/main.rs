@@ -138,6 +138,45 @@ fn an_image_that_is_cut_off_is_refused() {
     let sound = folder.read("sound");
     fs::write(folder.path("it"), &sound[..5000]).unwrap();
     folder.refuses("it", "damaged");
+    // New clusters must not take the places of lost ones.
+    folder.shell("truncate -s 2M small; qemu-img convert -O qcow2 small it; truncate -s -128k it");
+    let refusal = folder.open("it", Writes::Lasting).unwrap().write(1 << 20, &[1; 512]).unwrap_err();
+    assert!(refusal.to_string().contains("cut off"), "{refusal}");
+}
+
+#[test]
+fn a_change_to_a_backing_file_is_a_change_to_the_image() {
+    let folder = Folder::new();
+    folder.shell("qemu-img create -f qcow2 -b base.raw -F raw it");
+    let stamp = || folder.open("it", Writes::Temporary).unwrap().stamp().unwrap();
+    let before = stamp();
+    assert_eq!(stamp(), before);
+    folder.shell("touch -d yesterday base.raw");
+    assert_ne!(stamp(), before);
+}
+
+#[test]
+fn a_folder_of_many_like_names_becomes_a_sound_fat_disk() {
+    let folder = Folder::new();
+    folder
+        .shell("mkdir -p in/photos; cd in; echo LONG >longfilename.txt; echo s >longfi~1.txt; echo é >'Été 日本.x.y'");
+    folder.shell("cd in/photos; seq -f photo-number-%05g.jpeg 5000 | xargs touch; echo last >photo-number-05000.jpeg");
+    // The second is a FAT32.
+    for change in [":", "truncate -s 520M in/large"] {
+        folder.shell(change);
+        let mut image =
+            Image::open(&DiskSpec::new(format!("fat:{}", folder.path("in").display()), Writes::Lasting)).unwrap();
+        let (copy, mut piece) = (fs::File::create(folder.path("it")).unwrap(), vec![0; 63 * 512]);
+        copy.set_len((image.sectors() - 63) * 512).unwrap();
+        for offset in (0..(image.sectors() - 63) * 512).step_by(piece.len()) {
+            image.read(offset + 63 * 512, &mut piece).unwrap();
+            if piece != [0; 63 * 512] {
+                std::os::unix::fs::FileExt::write_all_at(&copy, &piece, offset).unwrap();
+            }
+        }
+        folder.shell("PATH=$PATH:/usr/sbin fsck.fat -n it; rm -rf out; mkdir out; LC_ALL=C.UTF-8 mcopy -s -i it '::*.*' ::photos out");
+        folder.shell("diff -r -x large in out");
+    }
 }
 
 #[test]

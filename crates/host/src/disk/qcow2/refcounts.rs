@@ -7,9 +7,29 @@ use crate::disk::DiskError;
 impl Qcow2 {
     /// A new cluster with one reference.
     pub(super) fn allocate(&mut self) -> Result<u64, DiskError> {
+        self.check_end()?;
         let offset = self.append(1)?;
         self.update_refcount(offset, |_| 1)?;
         Ok(offset)
+    }
+
+    /// A cluster in use past the end has been lost, and what points at it would see the new one.
+    fn check_end(&mut self) -> Result<(), DiskError> {
+        let end = self.file.length.next_multiple_of(self.cluster_size());
+        let entry =
+            self.refcount_table.get((end / self.block_span()) as usize).map_or(0, |entry| entry / SECTOR * SECTOR);
+        let mut references = 0;
+        if let Some(block) = self.cluster_at(entry, "a refcount block is misplaced or cut off")? {
+            self.update_in_block(block, end, |count| {
+                references = count;
+                count
+            })?;
+        }
+        if references == 0 {
+            Ok(())
+        } else {
+            Err(self.file.error("it is damaged: its end is cut off (see `qemu-img check`)"))
+        }
     }
 
     pub(super) fn release(&mut self, offset: u64) -> Result<(), DiskError> {
@@ -40,7 +60,7 @@ impl Qcow2 {
         self.file.read(block + bit / 8, &mut word[first..])?;
         let (old, mask, shift) = (u64::from_be_bytes(word), u64::MAX >> (64 - bits), bit % 8);
         let new = old & !(mask << shift) | update(old >> shift & mask) << shift;
-        self.file.write(block + bit / 8, &new.to_be_bytes()[first..])
+        if new == old { Ok(()) } else { self.file.write(block + bit / 8, &new.to_be_bytes()[first..]) }
     }
 
     /// The refcount block that counts the cluster at `offset`, which is first made if need be.
