@@ -25,10 +25,10 @@ arguments = parser.parse_args()
 pm = ProjectManager(arguments.url)
 binary = pm.upload_file(arguments.binary)
 name = arguments.scenario or f"{binary['name']} {time.strftime('%F %T')}"
-scenario = pm.create_scenario(name, arguments.snapshot, description=f"An automatic record of {binary['name']}")
 
 session = pm.start_qemu_snapshot_session(arguments.snapshot, live_snapshot=arguments.live_snapshot)["session"]
 try:
+    scenario = pm.create_scenario(name, arguments.snapshot, description=f"An automatic record of {binary['name']}")
     task = pm.auto_record_binary(
         qemu_session_id=session["id"],
         scenario_id=scenario["id"],

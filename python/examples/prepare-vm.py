@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Registers a Linux guest with a Project Manager, and saves a live snapshot in which it waits for a CD.
 
-The guest must boot to a root shell on its serial console, with drivers for an IDE CD and for ISO 9660.
+The guest must boot to a root shell on its serial console, with drivers for ISO 9660 and for its CD drive: IDE on a
+PC, and virtio on AArch64.
 """
 
 import argparse
@@ -11,7 +12,8 @@ from retake.project_manager import ProjectManager
 # The quotes keep the shell's echo of this line from looking like its output.
 WAIT_FOR_CD = (
     "mkdir -p /mnt; echo waiting for a 'CD'; "
-    "until mount -r -t iso9660 /dev/sr0 /mnt 2>/dev/null; do sleep 0.1; done; . /mnt/autorun.sh\n"
+    "until mount -r -t iso9660 /dev/sr0 /mnt || mount -r -t iso9660 /dev/vda /mnt; "
+    "do sleep 0.1; done 2>/dev/null; . /mnt/autorun.sh\n"
 )
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import time
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
@@ -54,8 +54,9 @@ class Machine:
         paused: bool = False,
         options: Sequence[str] = (),
     ) -> None:
+        options = _each(options)
         words = as_options(kernel=kernel, initrd=initrd, append=append, cdrom=cdrom, memory=memory_mib, arch=arch)
-        words += as_options(disk=[disk] if isinstance(disk, str | os.PathLike) else list(disk), cpu=cpu, smp=smp)
+        words += as_options(disk=_each(disk), cpu=cpu, smp=smp)
         words += as_options(net=net, discard_writes=not keep_writes, paused=True)
         if not any(word.startswith("--vnc") for word in options):
             words.append("--vnc=none")
@@ -252,20 +253,32 @@ class Machine:
             "timeout-start": timeout_start,
             "timeout-record": timeout_record,
             "autorun-binary": autorun_binary,
-            "autorun-args": list(autorun_args),
+            "autorun-args": _each(autorun_args),
             "autorun-files": _on_disc(autorun_files),
         }
+        before = _identity(file)
         self.qmp("retake-auto-record", given(plan))
         try:
             yield
-            while not (report := self.qmp("query-retake-auto-record"))["finished"]:
-                time.sleep(RECORDER_POLL)
+            report = self._await_recorder(lambda: _identity(file) != before)
         except BaseException:
             with contextlib.suppress(RetakeError):
                 self.qmp("retake-auto-record-cancel")
             raise
         if report["status"] not in SAVED:
             raise RecordFailed(report["fail-reason"], report["status"])
+
+    def _await_recorder(self, is_saved: Callable[[], bool]) -> Any:
+        try:
+            while not (report := self.qmp("query-retake-auto-record"))["finished"]:
+                time.sleep(RECORDER_POLL)
+        except (ProgramFailed, Closed):
+            if self._driven.child.process.returncode:
+                raise
+            # The guest has switched itself off. The recorder gives the file its name only when it is whole.
+            status = "RECORD_COMPLETED" if is_saved() else "FAILED"
+            return {"status": status, "fail-reason": "the guest switched its machine off"}
+        return report
 
     def qmp(self, command: str, arguments: Mapping[str, object] | None = None) -> Any:
         """Runs any QMP command, and returns its answer."""
@@ -279,8 +292,20 @@ class Machine:
         return text
 
 
+def _identity(file: StrPath) -> tuple[int, int] | None:
+    with contextlib.suppress(FileNotFoundError):
+        status = os.stat(file)
+        return status.st_ino, status.st_mtime_ns
+    return None
+
+
+def _each(items: Iterable[StrPath] | StrPath) -> list[str]:
+    """A lone string is one item, and not its characters."""
+    return [os.fspath(item) for item in ([items] if isinstance(items, str | os.PathLike) else items)]
+
+
 def _on_disc(files: Iterable[StrPath]) -> list[dict[str, str]]:
-    return [{"name": Path(path).name, "path": os.path.abspath(path)} for path in files]
+    return [{"name": Path(path).name, "path": os.path.abspath(path)} for path in _each(files)]
 
 
 def _close(driven: Driven, console: Console) -> None:

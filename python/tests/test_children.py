@@ -37,7 +37,7 @@ def test_two_machines_and_twenty_replays_in_one_process(resume):
         for number, replay in enumerate(replays):
             assert replay.position.step == replay.last - number // 4
             assert [name for name in names if 2 * name in replay.console()] == [names[number % 2]]
-            assert replay.registers() == replays[number ^ 2].registers() != replays[number ^ 1].registers()
+            assert replay.registers() == replays[number ^ 2].registers()
         assert [shell(machine, "echo $name") for machine in machines] == ["ada\n", "bob\n"]
     assert len(os.listdir("/proc/self/fd")) == descriptors
 

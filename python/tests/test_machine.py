@@ -112,6 +112,18 @@ def test_auto_record_takes_one_program(machine):
     assert failed.value.status == "TIMEOUT" and not Path("no.rr").exists()
 
 
+def test_auto_record_keeps_a_program_that_switches_the_guest_off(machine):
+    with machine.auto_record("off.rr", binary_name="poweroff"):
+        machine.type("$(which poweroff) -f\n")
+    with retake.open("off.rr") as replay:
+        assert list(replay.syscalls())[-1].name == "reboot"
+
+
+def test_a_lone_string_is_one_item():
+    with pytest.raises(retake.ProgramFailed, match="--no-such-option"):
+        retake.Machine(options="--no-such-option")
+
+
 @pytest.mark.parametrize(
     ("options", "status", "cause"),
     [({"kernel": "-absent"}, 1, "-absent"), ({"arch": "vax"}, 2, "vax")],

@@ -69,6 +69,21 @@ def test_stubs_mark_a_record(pm, snapshot, session, sample):
         assert [Path(text).name for text in written(replay)] == ["stubs"]
 
 
+def test_a_sample_that_switches_the_guest_off_keeps_its_record(pm, session):
+    # Neither script would run as it is saved.
+    Path("outer.sh").write_bytes("\ufeff./inner.sh\r\n".encode())
+    Path("inner.sh").write_bytes(b"#!/bin/busybox sh\r\n/bin/busybox poweroff -f\r\n")
+    outer, inner = (pm.upload_file(name)["id"] for name in ("outer.sh", "inner.sh"))
+    started = pm.auto_record_binary(qemu_session_id=session, binary_name=inner, autorun_binary=outer)
+    task = pm.wait_for_task(started["task"]["id"])
+    assert (task["status"], task["recorder_status"]) == ("SUCCESS", "RECORD_COMPLETED"), task["fail_reason"]
+    scenario = pm.create_scenario("Éteint", pm.get_session(session)["snapshot_id"])["id"]
+    pm.commit_record(session, scenario, record=task["record_name"])
+    assert [found["id"] for found in pm.list_scenarios(search="éTEINT")] == [scenario]
+    with pm.connect("Éteint") as replay:
+        assert [call.name for call in replay.syscalls()][-1] == "reboot"
+
+
 def test_a_task_is_cancelled_and_deleted(pm, session):
     task = pm.auto_record_binary(qemu_session_id=session, binary_name="never", timeout_start=0)["task"]["id"]
     with pytest.raises(TimeoutError, match="has not finished"):

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::{Connection, OptionalExtension, Params};
 
 use crate::error::{Code, Error, Result};
@@ -11,8 +12,18 @@ const MIGRATIONS: &[&str] = &[include_str!("../migrations/1.sql")];
 /// "RTKM".
 const APPLICATION_ID: i32 = 0x5254_4b4d;
 
+/// Replaces SQLite's `lower`, which knows only ASCII, so that searches ignore case in every script.
+pub fn with_unicode(database: Connection) -> Result<Connection> {
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+    fn lower(call: &mut Context) -> rusqlite::Result<Option<String>> {
+        Ok(call.get::<Option<String>>(0)?.map(|text| text.to_lowercase()))
+    }
+    database.create_scalar_function("lower", 1, flags, lower)?;
+    Ok(database)
+}
+
 pub fn open(path: &Path) -> Result<Connection> {
-    let mut database = Connection::open(path)?;
+    let mut database = with_unicode(Connection::open(path)?)?;
     let pragma = |name| database.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
     let (application, version) = (pragma("application_id")?, pragma("user_version")?);
     let is_empty = !database.has("SELECT 1 FROM sqlite_schema", ())?;

@@ -32,7 +32,7 @@ row! {
     pub struct File ("file", "files") {
         pub id: i64,
         pub name: String,
-        bytes: i64,
+        pub bytes: i64,
         /// BLAKE3, in hexadecimal.
         hash: String,
         created: i64,

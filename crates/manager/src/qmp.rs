@@ -36,13 +36,16 @@ impl Qmp {
     }
 }
 
+/// A machine says this itself of a request that it can no longer serve.
+const ENDED: &str = "the machine has ended";
+
 /// For commands whose arguments are the server's own, so that a refusal is about the machine's state.
 pub fn as_conflict(error: Error) -> Error {
     if error.code == Code::Invalid { Code::Conflict.because(error.message) } else { error }
 }
 
 async fn exchange(stream: &mut BufReader<UnixStream>, request: &str) -> Result<Value> {
-    let gone = || Code::Conflict.because("the machine has ended");
+    let gone = || Code::Conflict.because(ENDED);
     stream.write_all(request.as_bytes()).await.map_err(|_| gone())?;
     loop {
         let line = read_line(stream).await.ok().flatten().ok_or_else(gone)?;
@@ -61,6 +64,7 @@ fn refusal(text: &str) -> Error {
     match text.strip_prefix('"').and_then(|rest| rest.split_once("\" ")) {
         Some((field, reason)) => Code::Invalid.at(field, reason),
         None if text == "interrupted" => Code::Conflict.because("it was cancelled"),
+        None if text == ENDED => Code::Conflict.because(text),
         None => Code::Invalid.because(text),
     }
 }

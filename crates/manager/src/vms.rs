@@ -17,7 +17,7 @@ use crate::sessions::Session;
 use crate::store::Store;
 
 /// No board takes more. One that takes less refuses when a session starts.
-const MAX_MEMORY_MIB: u32 = 64 << 10;
+const MAX_MEMORY_MIB: u32 = 60 << 10;
 const MAX_PROCESSORS: u32 = 16;
 
 pub fn routes() -> Routes {
@@ -116,7 +116,9 @@ async fn register_vm(State(app): State<App>, Body(new): Body<NewVm>) -> Result<J
     app.store.change(|database| {
         database.claim_name::<Vm>(&new.name, None)?;
         for (field, id) in [("kernel", kernel), ("initrd", initrd), ("disk", disk), ("cdrom", cdrom)] {
-            id.map(|id| database.get::<File>(field, id)).transpose()?;
+            if id.map(|id| database.get::<File>(field, id)).transpose()?.is_some_and(|file| file.bytes == 0) {
+                return Err(Code::Invalid.at(field, "that file is empty"));
+            }
         }
         let (tablet, network) = (new.tablet.unwrap_or(false), new.network.unwrap_or(false));
         database.execute(

@@ -6,6 +6,13 @@ import { Field, FormDialog, type Values } from "../ui/dialog.tsx";
 import { useLive } from "../ui/hooks.ts";
 import { FileField } from "../ui/uploads.tsx";
 
+// On AArch64 the CD is a virtio disk.
+const WAIT_FOR_CD = `mkdir -p /mnt
+until mount -r -t iso9660 /dev/sr0 /mnt ||
+  mount -r -t iso9660 /dev/vda /mnt
+do sleep 0.3; done 2>/dev/null
+. /mnt/autorun.sh`;
+
 const TRIGGERS = {
   binary: ["A program", "From its entry point to its end"],
   "asm-stub": ["Assembly stubs", "What the guest itself marks"],
@@ -93,7 +100,7 @@ export function AutoRecord({ session }: { session: Session }) {
       <details>
         <summary>The guest must be waiting for the CD</summary>
         <p>Windows needs AutoPlay turned on. In Linux, run:</p>
-        <pre>until mount -r /dev/sr0 /mnt 2&gt;/dev/null; do sleep 0.3; done; . /mnt/autorun.sh</pre>
+        <pre>{WAIT_FOR_CD}</pre>
       </details>
     </FormDialog>
   );

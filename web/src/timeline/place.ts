@@ -48,17 +48,18 @@ function fromUrl(whole: Span): Place {
   const { query } = currentRoute();
   const text = (name: string) => query.get(name) ?? undefined;
   const number = (name: string) => parseCount(text(name) ?? "");
+  const isOn = (name: string) => query.has(name) && !/^(0|false|no|off)$/i.test(query.get(name) ?? "");
   const place = {
     step: text("step") === "end" ? whole.to : (number("step") ?? whole.from),
     from: number("from"),
     to: number("to"),
     cpu: number("cpu"),
     memory: text("memory"),
-    physical: query.has("physical"),
+    physical: isOn("physical"),
     byte: /^0x[\da-f]{1,16}$/i.exec(text("byte") ?? "")?.[0],
     process: number("process"),
     search: text("search"),
-    failed: query.has("failed"),
+    failed: isOn("failed"),
   };
   return bounded(place, whole);
 }

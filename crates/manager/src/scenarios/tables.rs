@@ -20,6 +20,7 @@ use super::products::{CONSOLE, PROCESSES, Product, SYSCALLS};
 use super::recorded;
 use crate::App;
 use crate::child::read_line;
+use crate::database::with_unicode;
 use crate::database::{Document, row};
 use crate::error::{Code, Result};
 use crate::http::{Filter, Id, Listing, Page, Paging, Params, Routes};
@@ -57,7 +58,7 @@ pub async fn fill(
     mut rows: BufReader<ChildStdout>,
     progress: impl Fn(i64) -> Result<()>,
 ) -> Result<()> {
-    let (table, mut reported) = (Connection::open(path)?, Instant::now());
+    let (table, mut reported) = (with_unicode(Connection::open(path)?)?, Instant::now());
     table.execute_batch(SCHEMA)?;
     loop {
         let mut batch = Vec::new();
@@ -96,7 +97,10 @@ fn read<T>(
 ) -> Result<Json<T>> {
     let (_, record) = recorded(app, id)?;
     let path = table.ready(app, &record)?;
-    block_in_place(|| work(&Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, &record)).map(Json)
+    block_in_place(|| {
+        work(&with_unicode(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)?, &record)
+    })
+    .map(Json)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -152,7 +156,8 @@ async fn list_syscalls(
     Id(id): Id,
     Listing(paging, wanted): Listing<SyscallFilter>,
 ) -> Result<Json<Page<TableRow>>> {
-    let names = wanted.name.map(|names| json!(names.split(',').map(str::trim).collect::<Vec<_>>()).to_string());
+    let names =
+        wanted.name.map(|names| json!(names.to_lowercase().split(',').map(str::trim).collect::<Vec<_>>()).to_string());
     let filter = searching(wanted.search)
         .and("id >= ?", wanted.from)
         .and("id < ?", wanted.to)
