@@ -35,7 +35,7 @@ impl Wire {
 
     /// Whether the controller may take another descriptor. If not, it tries again at the [deadline](Self::deadline).
     pub fn is_free(&mut self, now: Time) -> bool {
-        if now >= self.burst.0 + REST {
+        if now - self.burst.0 >= REST {
             self.burst = (now, 0);
         }
         let free = self.burst.1 < BURST_BYTES;
@@ -87,5 +87,18 @@ impl Packet {
     pub fn finish(&mut self) -> Option<Vec<u8>> {
         let Packet { bytes, too_long } = std::mem::take(self);
         (!too_long).then_some(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_ends_even_when_the_clock_has_run_out() {
+        let mut wire = Wire::new(0);
+        assert!(wire.is_free(Time::NEVER));
+        wire.charge(BURST_BYTES);
+        assert!(!wire.is_free(Time::NEVER));
     }
 }
