@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Inputs have a few hundred kibibytes at most. Guest RAM and generated code are not on the heap.
-const HEAP_BYTES: usize = 192 << 20;
+static HEAP_BYTES: AtomicUsize = AtomicUsize::new(192 << 20);
 const RESIDENT_KIB: libc::c_long = 1 << 20;
 const FILE_BYTES: u64 = 64 << 20;
 pub const CPU_SECONDS: u32 = 5;
@@ -20,7 +20,7 @@ static HEAP: Capped = Capped(AtomicUsize::new(0));
 
 impl Capped {
     fn charge(&self, bytes: usize) {
-        if self.0.fetch_add(bytes, Relaxed).saturating_add(bytes) > HEAP_BYTES {
+        if self.0.fetch_add(bytes, Relaxed).saturating_add(bytes) > HEAP_BYTES.load(Relaxed) {
             // The backtrace needs room of its own.
             self.0.store(0, Relaxed);
             let trace = std::backtrace::Backtrace::capture();
@@ -60,6 +60,11 @@ unsafe impl GlobalAlloc for Capped {
         // SAFETY: as in `alloc`.
         unsafe { System.dealloc(block, layout) }
     }
+}
+
+/// A guest can fill a machine's code cache, whose tables are bounded but take up to 128 MiB. Each target has its own process.
+pub fn make_room_for_two_code_caches() {
+    HEAP_BYTES.store(384 << 20, Relaxed);
 }
 
 /// The process ends in SIGPROF if it computes for too long, and in SIGALRM if it waits for too long.

@@ -9,9 +9,10 @@ use retake_introspect::questions::Questions;
 use retake_machine::{Architecture, BootImages, Description, Machine};
 use retake_timeline::{Session, Source, Survey};
 
+use crate::code::aarch64::load;
 use crate::files::samples::settings;
-use crate::guests::put;
 use crate::guests::x86::{Asm, Guest, LOCAL_APIC, assemble, kernel};
+use crate::guests::{VIRT_RAM, aarch64_kernel, put};
 use crate::{Random, devices, mutate};
 
 /// The initrd, at the end of RAM.
@@ -30,6 +31,7 @@ const GS_BASE: u32 = 0xc000_0101;
 const KERNEL_GS_BASE: u32 = 0xc000_0102;
 /// The calls that make and end processes, and some with structures among their arguments.
 const CALLS: [u64; 20] = [59, 322, 57, 56, 435, 60, 231, 61, 39, 186, 0, 1, 19, 20, 7, 13, 42, 46, 47, 257];
+const ARM_CALLS: [u64; 18] = [221, 281, 220, 435, 93, 94, 260, 172, 178, 63, 64, 65, 66, 73, 134, 203, 211, 56];
 
 fn write_msr(guest: &mut Guest, number: u32, value: u64) -> Asm {
     guest.mov(ecx, number)?;
@@ -51,7 +53,8 @@ fn set_up_tables(guest: &mut Guest) -> Asm {
 
 /// Runs a guest to its end under the recorder that waits for `trigger`, and tells whether that has saved a record.
 fn follow(images: BootImages, trigger: &str, whole: Option<&str>) -> bool {
-    let description = Description { no_reboot: true, ..devices::describe(Architecture::X86_64, &[]) };
+    let architecture = Architecture::of_kernel(&images.kernel).unwrap();
+    let description = Description { no_reboot: true, ..devices::describe(architecture, &[]) };
     let mut session = Session::live(Machine::new(description, images.into()).unwrap(), settings());
     let plan = Plan::new(Trigger::Binary(BinaryName::new(trigger).unwrap()), "part.rr".into());
     match whole {
@@ -73,13 +76,19 @@ fn word(random: &mut Random) -> u64 {
     }
 }
 
+/// The data of a Linux guest, which starts with the stack of a new program.
+fn linux_memory(entry: u64, random: &mut Random) -> Vec<u8> {
+    let mut memory: Vec<u8> = (0..DATA_BYTES / 8).flat_map(|_| word(random).to_le_bytes()).collect();
+    // An argument, no environment, and the auxiliary vector.
+    let stack = [1, DATA + 0x100, 0, 0, 6, 4096, 9, entry, 31, DATA + 0x100, 0, 0];
+    put(&mut memory, 0, stack.map(u64::to_le_bytes).as_flattened());
+    put(&mut memory, 0x100, b"/bin/it\0panic\0");
+    (0..random.size(3)).for_each(|_| mutate::field(&mut memory[..0x110], random));
+    memory
+}
+
 pub fn linux(random: &mut Random) -> bool {
-    let mut initrd: Vec<u8> = (0..DATA_BYTES / 8).flat_map(|_| word(random).to_le_bytes()).collect();
-    // The stack of a new program: an argument, no environment, and the auxiliary vector.
-    let stack = [1, DATA + 0x100, 0, 0, 6, 4096, 9, ENTRY_CODE + 16, 31, DATA + 0x100, 0, 0];
-    put(&mut initrd, 0, stack.map(u64::to_le_bytes).as_flattened());
-    put(&mut initrd, 0x100, b"/bin/it\0panic\0");
-    (0..random.size(3)).for_each(|_| mutate::field(&mut initrd[..0x110], random));
+    let initrd = linux_memory(ENTRY_CODE + 16, random);
     let images = kernel(|guest| {
         set_up_tables(guest)?;
         // JMP R15; the load of the stack pointer by which the slot is found; and a program's entry point.
@@ -97,7 +106,67 @@ pub fn linux(random: &mut Random) -> bool {
         registers.into_iter().try_for_each(|(number, value)| write_msr(guest, number, value))?;
         (0..10 + random.size(300)).try_for_each(|_| visit_user_mode(guest, random))
     });
-    let images = BootImages { initrd, ..images };
+    question(BootImages { initrd, ..images }, random)
+}
+
+/// Both halves of the addresses map the kernel's image at zero, and its data at [`DATA`].
+pub fn linux_on_aarch64(random: &mut Random) -> bool {
+    const CODE_PAGES: u64 = 32;
+    const IMAGE: u64 = VIRT_RAM + (2 << 20);
+    const HEADER_BYTES: u64 = 64;
+    const MSR: u32 = 0xd518_0000;
+    const ERET: u32 = 0xd69f_03e0;
+    let (vectors, tables, data) = (0x1000, CODE_PAGES << 12, (CODE_PAGES + 8) << 12);
+    let set = |name: u32, value: u64| [load(9, value), vec![MSR | name | 9]].concat();
+    let (ttbr0, ttbr1, tcr, sctlr, vbar, elr, spsr, sp_el0) =
+        (0x2000, 0x2020, 0x2040, 0x1000, 0xc000, 0x4020, 0x4000, 0x4100);
+    let root = |number: u64| IMAGE + tables + 0x1000 * number;
+    let sizes = 0x8019_0019;
+    let mut code = [(ttbr0, root(0)), (ttbr1, root(0)), (tcr, sizes), (vbar, KERNEL_HALF + vectors), (sctlr, 1)]
+        .map(|(name, value)| set(name, value))
+        .concat();
+    // A jump over the vectors, which all step past what the program did.
+    code.push(0x1400_0000 | (((vectors + 0x800 - HEADER_BYTES) / 4) as u32 - code.len() as u32));
+    code.resize(((vectors - HEADER_BYTES) / 4) as usize, 0);
+    // MRS X9, ELR_EL1; BR X9
+    code.extend([0xd538_4029, 0xd61f_0120].repeat(0x100));
+    let entry = HEADER_BYTES + 4 * code.len() as u64;
+    for _ in 0..10 + random.size(200) {
+        let stack = KERNEL_HALF + DATA + 0x4000 * random.size(3);
+        // MOV SP, X9
+        code.extend([load(9, stack), vec![0x9100_013f], set(ttbr0, root(random.size(3))), set(spsr, 0)].concat());
+        code.extend(set(sp_el0, if random.one_in(8) { word(random) } else { DATA }));
+        let is_fresh = random.one_in(8);
+        let result = if is_fresh { 0 } else { word(random) };
+        let clearing = (1..if is_fresh { 31 } else { 0 }).map(|register| 0xd280_0000 | register);
+        let before_return = [load(0, result), clearing.collect(), vec![ERET]].concat();
+        let user = HEADER_BYTES + 4 * (code.len() + set(elr, 0).len() + before_return.len()) as u64;
+        code.extend([set(elr, user), before_return].concat());
+        code.extend((0..6).flat_map(|register| load(register, word(random))));
+        let number = if random.one_in(2) { random.pick(&ARM_CALLS) } else { random.below(470) };
+        // SVC
+        code.extend([load(8, number), vec![0xd400_0001]].concat());
+    }
+    // PSCI's SYSTEM_OFF
+    code.extend([load(0, 0x8400_0008), vec![0xd400_0002]].concat());
+    let mut images = aarch64_kernel(&code);
+    let image = &mut images.kernel;
+    image.resize((data + DATA_BYTES) as usize, 0);
+    let (table, page) = (|number| root(number) | 3, |offset: u64| (IMAGE + offset) | 0x403);
+    let mut map =
+        |number: u64, index: u64, entry: u64| put(image, tables + 0x1000 * number + 8 * index, &entry.to_le_bytes());
+    // One table serves four places, among them the one where the boot goes on.
+    (0..3).for_each(|number| [0, 1].into_iter().for_each(|index| map(number, index, table(3))));
+    (0..2).for_each(|index| map(3, index, table(4)));
+    (0..CODE_PAGES).for_each(|index| map(4, index, page(index << 12) | 0xc0));
+    (0..DATA_BYTES >> 12).for_each(|index| map(4, (DATA >> 12) % 512 + index, page(data + (index << 12)) | 0x40));
+    put(image, data, &linux_memory(entry, random));
+    put(image, 16, &(data + DATA_BYTES).to_le_bytes());
+    question(images, random)
+}
+
+/// Has a Linux guest followed by the recorder, or else recorded whole and asked about.
+fn question(images: BootImages, random: &mut Random) -> bool {
     if random.one_in(3) {
         return follow(images, "it", None);
     }
@@ -191,16 +260,20 @@ fn windows_memory() -> Vec<u8> {
 
 pub fn windows(random: &mut Random) -> bool {
     let mut initrd = windows_memory();
-    mutate::few(random, |random| {
-        mutate::field(&mut initrd[random.pick(&[0..0x560, 0x1000..0x1180].each_ref()).clone()], random)
-    });
+    // NtTerminateProcess, or KeBugCheckEx.
+    let (is_sound, ending) = (random.one_in(4), random.pick(&[DATA + 0x1810, KERNEL_HALF + DATA + 0x1820]));
+    if !is_sound {
+        mutate::few(random, |random| {
+            mutate::field(&mut initrd[random.pick(&[0..0x560, 0x1000..0x1180].each_ref()).clone()], random)
+        });
+    }
     let images = kernel(|guest| {
         set_up_tables(guest)?;
         guest.on_interrupt(14, |guest| guest.mov(rsp, 0x8000u64).and_then(|()| guest.jmp(r14)))?;
         guest.on_apic_interrupt(0x40, |_| Ok(()))?;
         write_msr(guest, GS_BASE, DATA)?;
         write_msr(guest, LSTAR, KERNEL_HALF + DATA + 0x2000)?;
-        for routine in [DATA + 0x1800, KERNEL_HALF + DATA + 0x1800, DATA + 0x1810 + 16 * random.below(2)] {
+        for routine in [DATA + 0x1800, KERNEL_HALF + DATA + 0x1800, ending] {
             let mut after = guest.create_label();
             guest.lea(r14, ptr(after))?;
             guest.load(1 << 40)?;
@@ -212,5 +285,14 @@ pub fn windows(random: &mut Random) -> bool {
         }
         Ok(())
     });
-    follow(BootImages { initrd, ..images }, "it.exe", None)
+    let is_saved = follow(BootImages { initrd, ..images }, "it.exe", None);
+    if is_sound {
+        let source = Source::open(Path::new("part.rr")).unwrap();
+        let mut replay = Session::replay(source.clone(), settings()).unwrap();
+        replay.reach(*source.history().end()).unwrap();
+        // The kernel gets some time to say its last words.
+        let has_ended = replay.machine().place(0).pc == ending || ending > KERNEL_HALF;
+        assert!(has_ended, "the record ends at {:#x}", replay.machine().place(0).pc);
+    }
+    is_saved
 }

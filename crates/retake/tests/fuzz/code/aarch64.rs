@@ -37,7 +37,7 @@ const WILD: [&str; 5] = [
     ".... .... .... .... .... .... .... ....",
 ];
 
-pub fn guest(random: &mut Random) -> Guest {
+pub(super) fn guest(random: &mut Random) -> Guest {
     let description = vary(Description::new(Architecture::Aarch64), random);
     let (is_user, has_mmu) = (random.one_in(2), !random.one_in(4));
     let pointers = [(); 2].map(|()| pointer(has_mmu, random));

@@ -2,7 +2,7 @@
 //!
 //! The JIT's machine is also stopped at random, loses its caches, and has breakpoints and watches. None of it may show.
 
-mod aarch64;
+pub mod aarch64;
 mod x86;
 mod x86_program;
 
@@ -57,6 +57,7 @@ fn vary(description: Description, random: &mut Random) -> Description {
 }
 
 fn compare(guest: &Guest, seed: u64) -> bool {
+    crate::caps::make_room_for_two_code_caches();
     let mut pair = Pair::play(guest, seed, u64::MAX);
     if pair.differences().is_empty() {
         return pair.compiled.statistics().entries > 0 || !Tier::jit_is_available();

@@ -4,6 +4,7 @@
 //! accesses and inputs come between its rounds.
 
 mod chips;
+pub mod firmware;
 mod network;
 pub mod puppet;
 mod storage;
