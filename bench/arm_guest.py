@@ -4,10 +4,9 @@ As a program, it prints the paths of the kernel and the initrd.
 """
 
 import fcntl
-import subprocess
 from pathlib import Path
 
-from guest import FOLDER, HERE, archive, copy_drivers, unpacked
+from guest import FOLDER, HERE, archive, copy_drivers, unpack_kernel, unpacked
 
 KERNEL, INITRD = FOLDER / "vmlinuz-arm64", FOLDER / "initrd-arm64"
 
@@ -18,9 +17,7 @@ def build() -> tuple[Path, Path]:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not KERNEL.exists():
             with unpacked(["busybox-static"], "arm64") as (work, apt):
-                depends = apt("apt-cache", "depends", "linux-image-arm64").split()
-                apt("apt-get", "download", depends[depends.index("Depends:") + 1])
-                subprocess.run(["dpkg-deb", "--extract", next(work.glob("linux-*.deb")), work / "kernel"], check=True)
+                unpack_kernel("linux-image-arm64", work, apt)
                 root = work / "root"
                 copy_drivers(work / "kernel", root / "drivers")
                 members = {str(path.relative_to(root)): path for path in sorted(root.rglob("*"))}

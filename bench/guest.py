@@ -21,6 +21,11 @@ JOBS = sorted(job.name for job in (HERE / "jobs").iterdir())
 PROGRAMS = ["busybox-static", "mawk", "sqlite3", "zstd"]
 WIDE_JOBS = sorted(job.name for job in (HERE / "wide-jobs").iterdir())
 WIDE_PROGRAMS = ["cpp", "libjpeg-turbo-progs", "luajit", "python3-minimal"]
+# By QEMU's name: Debian's, its kernel, and the machine.
+FOREIGN = {
+    "i386": ("i386", "linux-image-686-pae", "-cpu qemu32"),
+    "aarch64": ("arm64", "linux-image-arm64", "-M virt -cpu cortex-a57"),
+}
 DRIVERS = ["8139cp", "e1000", "snd_intel8x0", "virtio_net", "virtio_pci", "virtio_rng"]
 DRIVERS += ["bochs", "evdev", "hid_generic", "psmouse", "uhci_hcd", "usbhid"]
 DRIVERS += ["ata_piix", "floppy", "isofs", "nls_ascii", "nls_cp437", "sd_mod", "sr_mod", "vfat", "virtio_blk"]
@@ -57,13 +62,18 @@ def unpacked(
         yield work, apt
 
 
+def unpack_kernel(package: str, work: Path, apt: Callable[..., str]) -> Path:
+    """Unpacks the kernel that a package such as linux-image-amd64 stands for."""
+    depends = apt("apt-cache", "depends", package).split()
+    apt("apt-get", "download", depends[depends.index("Depends:") + 1])
+    subprocess.run(["dpkg-deb", "--extract", next(work.glob("linux-image*.deb")), work / "kernel"], check=True)
+    return work / "kernel"
+
+
 def fetch() -> None:
     """Leaves the kernel as `vmlinuz`, and the programs with their libraries in `root`, and the rest in `extra`."""
     with unpacked(PROGRAMS) as (work, apt):
-        depends = apt("apt-cache", "depends", "linux-image-amd64").split()
-        apt("apt-get", "download", depends[depends.index("Depends:") + 1])
-        subprocess.run(["dpkg-deb", "--extract", next(work.glob("linux-image*.deb")), work / "kernel"], check=True)
-        next((work / "kernel").rglob("vmlinuz*")).rename(FOLDER / "vmlinuz")
+        next(unpack_kernel("linux-image-amd64", work, apt).rglob("vmlinuz*")).rename(FOLDER / "vmlinuz")
         library = re.findall(r"libasound2\S*", apt("apt-cache", "depends", "alsa-utils"))[0]
         apt("apt-get", "download", "alsa-utils", library, "libasound2-data")
         for package in [*work.glob("alsa-utils_*.deb"), *work.glob("libasound2*.deb")]:
@@ -108,6 +118,12 @@ def archive(members: dict[str, Path]) -> bytes:
     return bytes(out)
 
 
+def with_jobs(trees: list[Path]) -> bytes:
+    members = {str(path.relative_to(tree)): path for tree in trees for path in sorted(tree.rglob("*"))}
+    members |= {name: HERE / name for name in ["init", "jobs"]}
+    return archive(members | {f"jobs/{job.name}": job for job in sorted(HERE.glob("*jobs/*"))})
+
+
 def build(with_drivers: bool = False, wide: bool = False) -> list[str]:
     """Returns the options, in QEMU's spelling, that boot the guest. They end with `-append`."""
     FOLDER.mkdir(parents=True, exist_ok=True)
@@ -120,18 +136,35 @@ def build(with_drivers: bool = False, wide: bool = False) -> list[str]:
             with unpacked(WIDE_PROGRAMS) as (work, _):
                 (work / "root").rename(FOLDER / "wide")
         trees = [FOLDER / tree for tree, wanted in [("root", True), ("extra", with_drivers), ("wide", wide)] if wanted]
-        members = {str(path.relative_to(tree)): path for tree in trees for path in sorted(tree.rglob("*"))}
-        members |= {name: HERE / name for name in ["init", "jobs"]}
-        members |= {f"jobs/{job.name}": job for job in sorted(HERE.glob("*jobs/*"))}
         # Another run may be reading the old one.
-        initrd.with_suffix(".new").write_bytes(archive(members))
+        initrd.with_suffix(".new").write_bytes(with_jobs(trees))
         initrd.with_suffix(".new").rename(initrd)
-    machine = "-cpu qemu64 -m 512 -display none -monitor none -net none -serial stdio -no-reboot".split()  # noqa: SIM905
-    return [*machine, "-kernel", str(FOLDER / "vmlinuz"), "-initrd", str(initrd), "-append"]
+    return options("-cpu qemu64", FOLDER / "vmlinuz", initrd)
 
 
-def command_line(words: str) -> str:
-    return f"console=ttyS0 quiet panic=-1 mitigations=off {words}"
+def build_foreign(target: str) -> list[str]:
+    """As `build`, for one of `FOREIGN`, with the jobs that are not wide."""
+    architecture, package, machine = FOREIGN[target]
+    folder = FOLDER / target
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    if not folder.exists():
+        with unpacked(PROGRAMS, architecture) as (work, apt):
+            (work / "done").mkdir()
+            next(unpack_kernel(package, work, apt).rglob("vmlinuz*")).rename(work / "done/vmlinuz")
+            (work / "root").rename(work / "done/root")
+            (work / "done").rename(folder)
+    (folder / "initrd").write_bytes(with_jobs([folder / "root"]))
+    return options(machine, folder / "vmlinuz", folder / "initrd")
+
+
+def options(machine: str, kernel: Path, initrd: Path) -> list[str]:
+    rest = "-m 512 -display none -monitor none -net none -serial stdio -no-reboot"
+    return [*f"{machine} {rest}".split(), "-kernel", str(kernel), "-initrd", str(initrd), "-append"]
+
+
+def command_line(words: str, target: str = "x86_64") -> str:
+    console = "ttyAMA0" if target == "aarch64" else "ttyS0"
+    return f"console={console} quiet panic=-1 mitigations=off {words}"
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import guest
-from product import SYSTEM, figure, icount
+from product import RETAKE, SYSTEM, figure, icount
 
 ROWS = ["qemu", "no-index", "record", "replay", "four-cpus"]
 
@@ -72,6 +72,7 @@ def main() -> None:
     parser.add_argument("--append", default="", metavar="WORDS", help="for the kernel, such as mitigations=auto")
     parser.add_argument("--idle", type=int, default=30, metavar="SECONDS", help="how long to watch an idle guest")
     parser.add_argument("--rounds", type=int, default=3, help="each time is the best of so many runs")
+    parser.add_argument("--arch", choices=["x86_64", *guest.FOREIGN], default="x86_64")
     options = parser.parse_args()
     options.jobs = options.jobs.replace("wide", ",".join(guest.WIDE_JOBS))
     known = guest.JOBS + guest.WIDE_JOBS
@@ -83,17 +84,20 @@ def main() -> None:
     if options.rounds < 1:
         parser.error("there must be a round")
 
-    boot = guest.build(wide=not set(jobs).isdisjoint(guest.WIDE_JOBS))
+    is_wide, is_foreign = not set(jobs).isdisjoint(guest.WIDE_JOBS), options.arch in guest.FOREIGN
+    if is_wide and is_foreign:
+        parser.error("the wide jobs are only for x86_64")
+    boot = guest.build_foreign(options.arch) if is_foreign else guest.build(wide=is_wide)
     rounds: list[dict[str, Row]] = [{} for _ in range(options.rounds)]
-    machine = [*boot, guest.command_line(f"jobs={options.jobs} {options.append}")]
+    machine = [*boot, guest.command_line(f"jobs={options.jobs} {options.append}", options.arch)]
     with tempfile.TemporaryDirectory(dir=guest.FOLDER) as scratch:
         file, private = Path(scratch, "run.rr"), {"XDG_DATA_HOME": scratch}
         os.environ.update(private)
         for rows in rounds:
             for name in sorted(names, key=ROWS.index):
                 own_file = file if name in ("record", "replay") else Path(scratch, "other.rr")
-                ours = [*SYSTEM, *icount("replay" if name == "replay" else "record", own_file)]
-                program = {"qemu": ["qemu-system-x86_64"], "four-cpus": [*ours, "-smp", "4"]}.get(name, ours)
+                ours = [RETAKE, f"system-{options.arch}", *icount("replay" if name == "replay" else "record", own_file)]
+                program = {"qemu": [f"qemu-system-{options.arch}"], "four-cpus": [*ours, "-smp", "4"]}.get(name, ours)
                 rows[name] = measure([*program, *machine], {"RETAKE_INDEX_BUDGET": "0"} if name == "no-index" else {})
                 if list(rows[name].seconds) != jobs:
                     sys.exit(f"{name} did not finish its jobs: {rows[name].console[-400:]!r}")
@@ -101,7 +105,7 @@ def main() -> None:
         report({name: best([rows[name] for rows in rounds]) for name in rounds[0]}, jobs)
         if "record" in names:
             print(f"inputs and hashes: {figure(file, 'log_bytes') / 1024:.1f} KiB of {file.stat().st_size >> 20} MiB")
-        if options.idle:
+        if options.idle and not is_foreign:
             report_idle(boot, options.idle, file)
 
 
