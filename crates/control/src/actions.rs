@@ -1,8 +1,7 @@
 //! What commands do, where QMP and the monitor both have them. All of it runs on the machine's thread.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use retake_machine::{Machine, Step};
@@ -71,16 +70,13 @@ pub(crate) fn resume(session: &mut Session) -> Result {
     Ok(())
 }
 
-/// Writes a file that the user named. The recording in use is never replaced.
+/// Writes a file that the user named. None that the machine uses is replaced.
 pub(crate) fn write_file(
     session: &Session,
     path: &Path,
     fill: impl FnOnce(&mut File) -> std::io::Result<()>,
 ) -> Result {
-    let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-    if session.file().and_then(identity).is_some_and(|recording| Some(recording) == identity(path)) {
-        return refuse(format!("{} is the recording", path.display()));
-    }
+    session.refuse_to_replace(path)?;
     let written = File::create(path).and_then(|mut file| fill(&mut file));
     written.map_err(|error| Refusal(format!("cannot write {}: {}", path.display(), Refusal::from(error))))
 }

@@ -46,6 +46,10 @@ impl Inbox {
         self.extend([None]);
     }
 
+    pub fn len(&self) -> usize {
+        lock(&self.0.queue).symbols.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         lock(&self.0.queue).symbols.is_empty()
     }

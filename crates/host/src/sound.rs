@@ -24,6 +24,11 @@ pub struct Audiodev {
 }
 
 impl Audiodev {
+    /// Where the guest's sound goes.
+    pub fn speaker_file(&self) -> Option<&Path> {
+        self.output.as_ref().map(|(path, _)| path.as_path())
+    }
+
     /// Claims the keys of a back end of this `kind`.
     pub fn parse(kind: &str, options: &mut OptionList) -> Result<Audiodev, OptionError> {
         match kind {

@@ -47,7 +47,7 @@ pub struct NewCheckpoint {
     pub step: u64,
     /// The checkpoint whose RAM this one changes. Without one, the other pages are zero.
     pub parent: Option<usize>,
-    /// A snapshot's name. It passes to the latest checkpoint that claims it.
+    /// A snapshot's name. It passes to the latest checkpoint of the same machine that claims it.
     pub name: Option<String>,
     /// When it was taken, in seconds since 1970.
     pub created: u64,
@@ -108,7 +108,7 @@ pub struct Store {
 struct Contents {
     end: u64,
     checkpoints: Vec<Arc<Checkpoint>>,
-    names: BTreeMap<String, usize>,
+    names: BTreeMap<(String, u64), usize>,
     /// The chunks of a checkpoint that is not complete yet.
     lists: Vec<Chunk>,
     state: Option<Chunk>,
@@ -217,8 +217,8 @@ impl Store {
     }
 
     /// Takes a name from its checkpoint, whose pages stay for the sake of its descendants.
-    pub fn forget(&self, name: &str) -> Result<(), Error> {
-        self.append_and_note(&chunk::pack_cbor(kind::FORGET, [0; 2], &name)?, u64::MAX).map(drop)
+    pub fn forget(&self, name: &str, machine: u64) -> Result<(), Error> {
+        self.append_and_note(&chunk::pack_cbor(kind::FORGET, [machine, 0], &name)?, u64::MAX).map(drop)
     }
 
     pub fn state(&self, checkpoint: &Checkpoint) -> Result<Vec<u8>, Error> {
@@ -320,7 +320,7 @@ impl Contents {
                     let (id, about) = (self.checkpoints.len(), chunk.read_cbor::<NewCheckpoint>(file)?);
                     let state = self.state.take().filter(|_| about.parent.is_none_or(|parent| parent < id));
                     let state = state.ok_or(chunk.damaged("a checkpoint is malformed"))?;
-                    self.names.extend(about.name.clone().map(|name| (name, id)));
+                    self.names.extend(about.name.clone().map(|name| ((name, about.machine), id)));
                     self.checkpoints.push(Arc::new(Checkpoint {
                         id,
                         about,
@@ -330,7 +330,7 @@ impl Contents {
                     self.end = offset;
                 }
                 kind::FORGET => {
-                    self.names.remove(&chunk.read_cbor::<String>(file)?);
+                    self.names.remove(&(chunk.read_cbor(file)?, chunk.arguments[0]));
                     self.end = offset;
                 }
                 unknown if unknown & kind::OPTIONAL != 0 => {}

@@ -12,6 +12,7 @@ use clap::Args;
 use retake_introspect::auto::{Autorun, BinaryName, Plan, Recorder, Report, Status, Trigger};
 use retake_timeline::Session;
 
+use crate::cli::MachineOptions;
 use crate::places;
 use crate::report::{Usage, tell};
 
@@ -70,6 +71,19 @@ impl AutoOptions {
         plan.timeout_start = chosen(self.timeout_start, plan.timeout_start);
         plan.timeout_record = chosen(self.timeout_record, plan.timeout_record);
         plan
+    }
+
+    /// Refuses files for a CD that the guest could never read.
+    pub fn check_disc(&self, machine: &MachineOptions) -> Result<(), Usage> {
+        let reason = match (&machine.kernel, machine.disks.disk.is_empty(), &machine.disks.cdrom) {
+            _ if self.autorun.is_none() && self.files.is_empty() => return Ok(()),
+            (None, true, Some(_)) => "their CD would take the place of the one that the machine boots from",
+            (None, true, None) if machine.initrd.is_none() => {
+                "the default guest reads no CD; use `retake record -- PROGRAM`"
+            }
+            _ => return Ok(()),
+        };
+        Err(Usage(format!("--file and --autorun: {reason}")))
     }
 
     fn autorun(&self) -> Result<Option<Autorun>> {

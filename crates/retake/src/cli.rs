@@ -166,9 +166,9 @@ pub enum Command {
 impl Command {
     /// Refuses to record over a file that the machine is made from.
     pub fn spare_inputs(&self) -> anyhow::Result<()> {
-        let Command::Record { output: Some(output), machine, .. } = self else { return Ok(()) };
+        let Command::Record { output: Some(output), machine, auto, .. } = self else { return Ok(()) };
         let inputs = [&machine.kernel, &machine.initrd, &machine.disks.cdrom].into_iter().flatten();
-        crate::places::refuse_to_overwrite(output, inputs.chain(&machine.disks.disk))
+        crate::places::refuse_to_overwrite(output, inputs.chain(&machine.disks.disk).chain(&auto.files))
     }
 }
 

@@ -31,6 +31,7 @@ pub fn execute(cli: Cli) -> Result<()> {
         Command::Record { output, auto, machine, control } => {
             settings.disk_writes = Writes::Temporary;
             if let Some(trigger) = auto.trigger()? {
+                auto.check_disc(&machine)?;
                 let launch =
                     Launch { outputs: Vec::from_iter(output.clone()), ..interactive(control, &machine.network) };
                 return auto::record(&auto, trigger, output, boot(machine, settings)?, |session| {
@@ -142,6 +143,7 @@ pub fn boot(options: MachineOptions, mut settings: Settings) -> Result<Session> 
         return Err(Usage("with a disk to boot from, --initrd and --append need --kernel".into()).into());
     }
     settings.follow_backing = options.disks.follow_backing;
+    settings.boot_files = options.kernel.iter().chain(&options.initrd).cloned().collect();
     let mut images = BootImages {
         kernel: images::read("kernel", options.kernel.as_deref())?,
         initrd: images::read("initrd", options.initrd.as_deref())?,

@@ -77,9 +77,13 @@ impl Launch {
         self.servers.check(&self.serial)?;
         let ports = || (0..).zip(&self.serial).chain(self.logs.iter().map(|(port, log)| (*port, log)));
         let ends = ports().map(|(_, end)| end).chain(self.servers.ends.iter().map(|(_, end)| end));
-        let images = session.drive_infos().into_iter().filter_map(|drive| Some(drive.image?.0));
-        let inputs: Vec<_> = images.chain(session.file().map(PathBuf::from)).collect();
-        ends.filter_map(Backend::file).try_for_each(|output| places::refuse_to_overwrite(output, &inputs))?;
+        let mut spared = session.files_in_use();
+        spared.extend(self.outputs.iter().cloned());
+        if let Some(Destination::File(recording)) = &self.record {
+            spared.push(recording.clone());
+        }
+        let mut outputs = ends.filter_map(Backend::file).chain(self.peripherals.sound.speaker_file());
+        outputs.try_for_each(|output| places::refuse_to_overwrite(output, &spared))?;
         let (mut console, mut devices, mut unattended) = (None, Vec::<CharDevice>::new(), Vec::new());
         for (port, backend) in ports() {
             let device = if let Backend::Stdio { .. } = backend {

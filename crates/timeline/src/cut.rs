@@ -1,7 +1,7 @@
 //! Saves a stretch of a recording as a recording of its own. Its steps keep their numbers.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use retake_machine::Step;
 use retake_recording::{DiskPlace, DiskReader, Ending, Event, LogReader};
@@ -76,7 +76,24 @@ impl Source {
     }
 }
 
-pub(crate) fn is_same_file(one: &Path, other: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+impl Session {
+    /// The files that this session reads or keeps its state in.
+    pub fn files_in_use(&self) -> Vec<PathBuf> {
+        let own = self.file().into_iter().chain(self.settings.snapshot_file.as_deref()).map(PathBuf::from);
+        own.chain(self.settings.boot_files.iter().cloned()).chain(self.drives.files()).collect()
+    }
+
+    /// Refuses an output that is one of those, under any name.
+    pub fn refuse_to_replace(&self, path: &Path) -> Result<(), Error> {
+        if self.files_in_use().iter().any(|file| is_same_file(file, path)) {
+            return Err(Error::Invalid { path: path.into(), reason: "the machine is using this file".into() });
+        }
+        Ok(())
+    }
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity =
+        |path: &Path| path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()));
     identity(one).is_some_and(|one| Some(one) == identity(other))
 }

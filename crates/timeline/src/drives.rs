@@ -1,7 +1,7 @@
 //! The host's ends of a machine's drives: images for a live machine, and a recording's blocks for a replay.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use retake_host::disk::{Image, OverlayFile, Writes};
@@ -9,7 +9,6 @@ use retake_machine::{DriveHost, Machine};
 use retake_recording::{DiskPlace, DiskReader};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::cut::is_same_file;
 use crate::error::InFile;
 use crate::source::to_cbor;
 use crate::{Error, Source};
@@ -116,12 +115,14 @@ impl Drives {
         Self { ends, notices: Vec::new() }
     }
 
-    pub fn refuse_to_replace(&self, path: &Path) -> Result<(), Error> {
-        let has_it = |image: &Image| image.files().any(|file| is_same_file(&file, path));
-        match self.ends.iter().any(|end| end.lock().images.values().any(has_it)) {
-            true => Err(Error::Refused("the recording would replace a file of one of the machine's disks")),
-            false => Ok(()),
-        }
+    /// The images with their backing files, and the overlays that are kept.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let of_drive = |end: &SharedEnd| {
+            let end = end.lock();
+            let images = end.images.values().flat_map(Image::files);
+            images.chain(end.overlay.kept_at().map(PathBuf::from)).collect::<Vec<_>>()
+        };
+        self.ends.iter().flat_map(of_drive).collect()
     }
 
     /// Stops writing to the images, since a snapshot or a recording is about to depend on them.

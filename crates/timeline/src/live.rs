@@ -11,9 +11,13 @@ use crate::peripherals::Peripherals;
 use crate::recorder::{Origin, Recorder};
 use crate::session::{Progress, Slicer, Timeline};
 use crate::snapshots::SnapshotFile;
-use crate::{ClockStart, Error, Event, Pacing, Session, Settings};
+use crate::{ClockStart, Error, Event, Mode, Pacing, Session, Settings};
 
 const INPUTS_PER_SLICE: u64 = 512;
+/// Bulk input waits for this much room in a serial port, so that it takes few inputs.
+const SERIAL_PIECE: usize = 2048;
+/// While it waits, an idle wait this short is the port's pause between bursts, and takes no wall time.
+const SERIAL_PAUSE: Time = Time::from_micros(250);
 
 pub(crate) struct Live {
     pub recorder: Option<Recorder>,
@@ -75,13 +79,18 @@ impl Live {
             Stop::Idle { deadline } => self.waiting = Some(deadline.unwrap_or(Time::NEVER)),
             Stop::Limit | Stop::Output | Stop::HostError => {}
         }
-        let has_input = |(port, device): &&(u8, CharDevice)| !device.input.is_empty() && machine.serial_room(*port) > 0;
-        match (self.waiting, ports.iter().find(has_input)) {
+        let has_input = |machine: &Machine, (port, device): &(u8, CharDevice)| {
+            (1..=machine.serial_room(*port)).contains(&device.input.len().min(SERIAL_PIECE))
+        };
+        match (self.waiting, ports.iter().find(|port| has_input(machine, port))) {
             (Some(_), Some(_)) => self.end_wait(machine)?,
             (Some(_), None) if peripherals.has_input(machine) => self.end_wait(machine)?,
             (Some(deadline), None) => {
                 let wake = (deadline != Time::NEVER).then(|| self.pacer.wake_time(deadline));
-                if wake.is_none_or(|wake| wake > Instant::now() && !machine.is_transferring()) {
+                let is_pause = deadline <= machine.time() + SERIAL_PAUSE;
+                let is_busy =
+                    machine.is_transferring() || is_pause && ports.iter().any(|port| !port.1.input.is_empty());
+                if wake.is_none_or(|wake| wake > Instant::now() && !is_busy) {
                     return Ok(Progress::Sleep(wake.into_iter().chain(self.next_flush()).min()));
                 }
                 machine.wait();
@@ -94,10 +103,11 @@ impl Live {
                 }
             }
         }
-        for &(port, ref device) in ports {
+        for end @ &(port, ref device) in ports {
             // A disk that fails must do so before input is taken from its queue.
             machine.prepare_drives()?;
-            match (machine.position() < until).then(|| device.input.pop(machine.serial_room(port))).flatten() {
+            let is_due = machine.position() < until && has_input(machine, end);
+            match is_due.then(|| device.input.pop(machine.serial_room(port))).flatten() {
                 Some(Received::Bytes(bytes)) => self.apply(machine, &Input::Serial { port, bytes })?,
                 Some(Received::Break) => self.apply(machine, &Input::SerialBreak { port })?,
                 None => {}
@@ -177,12 +187,14 @@ impl Session {
     }
 
     fn start_recorder(&mut self, path: &Path, must_record: bool) -> Result<(), Error> {
+        if self.mode() == Mode::Live {
+            self.refuse_to_replace(path)?;
+        }
         let live = match &mut self.timeline {
             Timeline::Live(live) if live.recorder.is_none() => live,
             Timeline::Live(_) => return Err(Error::Refused("the machine is already being recorded")),
             Timeline::Replay(_) => return Err(Error::Refused("this is a replay: `retake cut` saves a part of one")),
         };
-        self.drives.refuse_to_replace(path)?;
         self.drives.freeze(&mut self.machine)?;
         live.recorder = Some(Recorder::begin(path, &mut self.machine, &self.origin, &self.settings)?);
         live.must_record = must_record;
@@ -209,7 +221,7 @@ impl Session {
         if self.machine.shutdown().is_some() {
             return Err(Error::Refused("the machine has shut down at that step: branch from an earlier one"));
         }
-        self.drives.refuse_to_replace(path)?;
+        self.refuse_to_replace(path)?;
         self.leave_recorded_disks()?;
         self.timeline = Timeline::Live(Box::new(Live::new(&self.machine, &self.settings)));
         Ok(())

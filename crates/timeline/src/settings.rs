@@ -91,6 +91,8 @@ pub struct Settings {
     pub memory_budget: u64,
     /// Where a live machine keeps its snapshots.
     pub snapshot_file: Option<PathBuf>,
+    /// The kernel and the other files that the machine was made from, which no output may replace.
+    pub boot_files: Vec<PathBuf>,
     /// A shutdown pauses a live machine instead of ending the session.
     pub stay_after_shutdown: bool,
     /// For diskettes that are put in while the machine runs.
@@ -114,6 +116,7 @@ impl Default for Settings {
             index_grows_with_memory: true,
             memory_budget: 2 << 30,
             snapshot_file: None,
+            boot_files: Vec::new(),
             stay_after_shutdown: false,
             disk_writes: Writes::Lasting,
             follow_backing: false,

@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::drives::Drives;
 use crate::error::InFile;
 use crate::index::copy_pages;
-use crate::session::Timeline;
+use crate::session::{Activity, Timeline};
 use crate::source::{ImageBlobs, beside, from_cbor, to_cbor, unix_time};
 use crate::{Error, Mode, Session, Settings, Source};
 
@@ -50,9 +50,12 @@ impl Snapshot {
 }
 
 impl Session {
-    /// Names the present state. An older snapshot of that name is replaced.
+    /// Names the present state. This machine's older snapshot of that name is replaced. A seek is finished first.
     pub fn save_snapshot(&mut self, name: &str) -> Result<(), Error> {
         Snapshot::check_name(name)?;
+        if let Activity::Seeking(target) = self.activity {
+            self.reach(target)?;
+        }
         let about = NewCheckpoint {
             step: self.position().0,
             name: Some(name.into()),
@@ -141,10 +144,12 @@ impl Session {
     pub fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
         let snapshot = self.find_snapshot(name)?;
         match &mut self.timeline {
-            Timeline::Live(live) if live.recorder.is_none() => live.snapshots.delete(name, &self.settings),
+            Timeline::Live(live) if live.recorder.is_none() => {
+                live.snapshots.delete(name, fingerprint(&self.machine, &self.drives)?, &self.settings)
+            }
             Timeline::Replay(replay) if snapshot.taken.is_some() => {
                 let (store, path) = replay.source.names_beside()?;
-                store.forget(name).in_file(&path)
+                store.forget(name, 0).in_file(&path)
             }
             _ => Err(Error::Refused("that snapshot is part of the recording")),
         }
@@ -225,6 +230,12 @@ impl SnapshotFile {
         Ok(self.open(settings)?.0.named())
     }
 
+    /// Machines share the file, and each has its own names. Another's is found only if this one has none.
+    fn find(&mut self, name: &str, own: u64, settings: &Settings) -> Result<std::sync::Arc<Checkpoint>, Error> {
+        let named = self.list(settings)?.into_iter().filter(|saved| saved.about.name.as_deref() == Some(name));
+        named.min_by_key(|saved| saved.about.machine != own).ok_or_else(|| Error::NoSnapshot(name.into()))
+    }
+
     fn save(
         &mut self,
         machine: &mut Machine,
@@ -251,9 +262,9 @@ impl SnapshotFile {
         name: &str,
         settings: &Settings,
     ) -> Result<(), Error> {
-        let named = |saved: &std::sync::Arc<Checkpoint>| saved.about.name.as_deref() == Some(name);
-        let saved = self.list(settings)?.into_iter().find(named).ok_or_else(|| Error::NoSnapshot(name.into()))?;
-        if saved.about.machine != fingerprint(machine, drives)? {
+        let own = fingerprint(machine, drives)?;
+        let saved = self.find(name, own, settings)?;
+        if saved.about.machine != own {
             return Err(Error::Refused(
                 "that snapshot is of a machine with other options or boot files, or its disk images have changed",
             ));
@@ -278,9 +289,10 @@ impl SnapshotFile {
         Ok(())
     }
 
-    fn delete(&mut self, name: &str, settings: &Settings) -> Result<(), Error> {
+    fn delete(&mut self, name: &str, own: u64, settings: &Settings) -> Result<(), Error> {
+        let machine = self.find(name, own, settings)?.about.machine;
         let (store, path) = self.open(settings)?;
-        store.forget(name).in_file(path)?;
+        store.forget(name, machine).in_file(path)?;
         if store.named().is_empty() {
             std::fs::remove_file(path).in_file(path)?;
             self.store = None;

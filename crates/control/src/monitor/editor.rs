@@ -131,6 +131,10 @@ impl Editor {
         Self { prompt, completions, line, cursor: 0, overlong: false, history, recalled: 0, echo }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.line.is_empty()
+    }
+
     pub fn prompt(&self) -> &str {
         &self.prompt
     }

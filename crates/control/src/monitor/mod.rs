@@ -102,8 +102,17 @@ pub(crate) fn serve(connection: Connection, name: &str, quiet: bool) -> io::Resu
         let banner = concat!("retake ", env!("CARGO_PKG_VERSION"), " monitor: type 'help' for its commands\r\n");
         client.send(banner.to_owned() + editor.prompt())?;
     }
-    while let Some(message) = client.next() {
-        let Message::Request(keys) = message else { continue };
+    let mut is_open = true;
+    while is_open {
+        let keys = match client.next() {
+            Some(Message::Request(keys)) => keys,
+            Some(Message::Event(_)) => continue,
+            // A script's last line need not have an end.
+            None => {
+                is_open = false;
+                Vec::from_iter((!editor.is_empty()).then_some(Key::Enter))
+            }
+        };
         for key in keys {
             if let Some(line) = if monitor.awaits_password { password.press(key) } else { editor.press(key) } {
                 client.send(if monitor.awaits_password { "\r\n".into() } else { editor.take_echo() })?;

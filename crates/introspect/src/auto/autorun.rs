@@ -57,8 +57,7 @@ impl Autorun {
         let mut members: Vec<_> = SCRIPTS.into_iter().zip(&scripts).map(script).collect();
         for (name, path) in &self.files {
             let bytes = size(path).map_err(|cause| DiscError::File { path: path.clone(), cause })?;
-            let is_started = self.binary.as_ref() == Some(name);
-            members.push(match is_started.then(|| super::script::read_mended(path)).flatten() {
+            members.push(match super::script::read_mended(name, path) {
                 Some(text) => Member { name, bytes: text.len() as u32, contents: Box::new(io::Cursor::new(text)) },
                 None => Member { name, bytes, contents: Box::new(Later(path, None)) },
             });

@@ -41,10 +41,6 @@ impl Status {
     pub fn is_final(self) -> bool {
         !matches!(self, Self::NotReady | Self::Ready | Self::Recording | Self::Recorded)
     }
-
-    pub fn has_saved(self) -> bool {
-        matches!(self, Self::RecordTimeout | Self::RecordCompleted)
-    }
 }
 
 impl fmt::Display for Status {

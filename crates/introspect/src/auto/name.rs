@@ -62,15 +62,23 @@ mod tests {
             ("my_directory/my_binary.exe", r"C:\my_second_directory\my_binary.exe", false),
             ("directory/my_binary.exe", r"C:\my_directory\my_binary.exe", false),
             ("directory/my_binary.exe", r"C:\my_second_directory\my_binary.exe", false),
-            ("my_directory/my_binary.exe", r"my_binary.exe", false),
             ("my_directory/my_binary.exe", r"my_directory\my_binary.exe", true),
-            ("my_directory/my_binary.exe", r"my_directory\my_binary", false),
             ("my_directory/my_binary.exe", r"my_first_directory\my_directory\my_binary.exe", true),
             ("my_directory/my_binary.exe", r"C:\my_first_directory\my_directory\my_binary.exe", true),
         ] {
             assert_eq!(name(wanted).matches_windows(path), matches, "{wanted} in {path}");
             assert_eq!(name(wanted).matches_linux(path.replace('\\', "/").as_bytes()), matches, "{wanted} in {path}");
         }
+    }
+
+    /// REVEN sees the command as it was typed, and so misses both of these.
+    #[test]
+    fn linux_gives_the_path_as_typed_and_windows_that_of_the_image() {
+        let wanted = name("my_directory/my_binary.exe");
+        for typed in ["my_binary.exe", "my_directory/my_binary"] {
+            assert!(!wanted.matches_linux(typed.as_bytes()), "{typed}");
+        }
+        assert!(wanted.matches_windows(r"C:\work\my_directory\my_binary.exe"));
     }
 
     #[test]

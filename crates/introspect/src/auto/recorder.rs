@@ -24,6 +24,8 @@ pub enum ArmError {
     NoDrive,
     #[error("cannot write {}: {cause}", path.display())]
     File { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Session(#[from] retake_timeline::Error),
 }
 
 type Listener = Box<dyn FnMut(&mut Session, &Report)>;
@@ -54,6 +56,7 @@ impl Recorder {
         }
         plan.file = fs::canonicalize(&plan.file).unwrap_or(plan.file);
         plan.check()?;
+        session.refuse_to_replace(&plan.file)?;
         if plan.disc.is_some() && Disc::drive(session).is_none() {
             return Err(ArmError::NoDrive);
         }

@@ -33,6 +33,15 @@ pub(crate) fn call_name(call: &Call) -> Cow<'static, str> {
         .map_or_else(|| format!("syscall_{}", call.number).into(), |known| known.name.into())
 }
 
+/// Whether [`call_name`] can give this, on any architecture.
+pub(crate) fn is_call_name(name: &str) -> bool {
+    let is_in = |abi| {
+        (0..signatures::NUMBERS as u64).filter_map(|number| signature(abi, number)).any(|known| known.name == name)
+    };
+    [Abi::X86_64, Abi::I386, Abi::Aarch64].into_iter().any(is_in)
+        || name.strip_prefix("syscall_").is_some_and(|number| number.parse::<u64>().is_ok())
+}
+
 /// Such as `ENOENT`, if a result is an error.
 pub(crate) fn error_name(result: i64) -> Option<&'static str> {
     syscalls::Errno::new(i32::try_from(result).ok()?.checked_neg()?).name()

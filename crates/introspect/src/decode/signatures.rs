@@ -6,7 +6,7 @@ use super::constants::*;
 use crate::linux::Abi;
 
 /// No ABI has a call with a higher number.
-const NUMBERS: usize = 1024;
+pub(super) const NUMBERS: usize = 1024;
 
 /// How an argument is shown. Where a kind needs a length, that is the next argument.
 #[derive(Clone, Copy, Debug)]

@@ -51,6 +51,12 @@ fn shared<S: Serializer>(text: &Option<Arc<Text>>, serializer: S) -> std::result
 }
 
 impl Syscall {
+    /// A name as people type it.
+    pub fn parse_name(text: &str) -> std::result::Result<String, &'static str> {
+        let name = text.trim().to_lowercase();
+        if crate::decode::is_call_name(&name) { Ok(name) } else { Err("Linux has no such system call") }
+    }
+
     pub const USUAL_BUFFER_LIMIT: usize = 64;
     pub const MAX_BUFFER_LIMIT: usize = 1 << 16;
 }

@@ -67,7 +67,7 @@ fn what_else(image: &[u8]) -> &'static str {
     } else if image.starts_with(b"\x7fELF") {
         "the kernel is an ELF file, not a bzImage; pass the vmlinuz, or arch/x86/boot/bzImage"
     } else {
-        "the file given as the kernel is not a Linux bzImage"
+        "the file given as the kernel is not a Linux bzImage, nor an arm64 Image, plain or compressed with gzip or zstd"
     }
 }
 

@@ -37,7 +37,7 @@ fn family(path: &Path) -> Store {
 #[test]
 fn checkpoints_inherit_pages_and_outlive_their_writer() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    family(file.path()).forget("root").unwrap();
+    family(file.path()).forget("root", 0).unwrap();
     let store = Store::open(file.path(), b"owner").unwrap();
     assert_eq!([0, 1, 2].map(|id| ram(&store, id).unwrap()), [[1, 2, 0, 0], [1, 0, 3, 0], [1, 2, 0, 4]]);
     let states: Vec<_> = store.named().iter().map(|named| store.state(named).unwrap()).collect();

@@ -22,6 +22,8 @@ const SCRIPT_LINE_BYTES: usize = 256;
 const LOADER_CACHE: &str = "/etc/ld.so.cache";
 const USUAL_LIBRARY_FOLDERS: [&str; 4] = ["/lib64", "/usr/lib64", "/lib", "/usr/lib"];
 const ARCHITECTURES: [&str; 3] = ["x86-64", "i386", "AArch64"];
+/// glibc loads it by itself, for `pthread_exit`, `pthread_cancel` and `backtrace`.
+const UNWINDER: &str = "libgcc_s.so.1";
 const ANYONE_EXECUTES: u32 = 0o111;
 
 pub struct File {
@@ -39,6 +41,8 @@ pub struct Files {
     pub links: BTreeMap<PathBuf, PathBuf>,
     pub folders: BTreeSet<PathBuf>,
     pub bytes: u64,
+    /// The folders that are there with all that is in them.
+    whole_folders: BTreeSet<PathBuf>,
 }
 
 /// As a shell would.
@@ -117,7 +121,8 @@ impl Files {
             return Ok(());
         }
         let real = self.locate(path)?;
-        if !self.folders.insert(real.clone()) {
+        self.folders.insert(real.clone());
+        if !self.whole_folders.insert(real.clone()) {
             return Ok(());
         }
         for entry in fs::read_dir(&real)? {
@@ -195,7 +200,8 @@ impl Files {
             let rpath = [folders(&elf.rpath), inherited].concat();
             let first = if elf.runpath.is_some() { Vec::new() } else { rpath.clone() };
             let named = [first, folders_of(chosen.as_bytes(), path), folders(&elf.runpath)].concat();
-            for name in elf.needed.iter().filter(|&name| loaded.insert(name.clone())) {
+            let optional = elf.soname.as_ref().is_some_and(|name| name == "libc.so.6").then(|| PathBuf::from(UNWINDER));
+            for name in elf.needed.iter().chain(&optional).filter(|&name| loaded.insert(name.clone())) {
                 let listed = cached.iter().filter(|path| path.ends_with(name)).cloned();
                 let usual = USUAL_LIBRARY_FOLDERS.iter().map(|folder| Path::new(folder).join(name));
                 let mut places = name
@@ -207,6 +213,9 @@ impl Files {
                     .chain(listed)
                     .chain(usual);
                 let Some((library, place)) = places.find_map(|place| Some((suitable(&place)?, place))) else {
+                    if Some(name) == optional.as_ref() {
+                        continue;
+                    }
                     let who = if user == path { "it".into() } else { user.display().to_string() };
                     bail!("{who} needs the library {}, which cannot be found", name.display());
                 };

@@ -59,6 +59,7 @@ pub fn record(
     }
     let folder = std::env::current_dir().unwrap_or("/".into());
     files.folders.insert(folder.clone());
+    output.as_ref().map_or(Ok(()), |output| crate::places::refuse_to_overwrite(output, files.regular.keys()))?;
     let output = Output::new(output, &path.file_name().unwrap_or_default().to_string_lossy())?;
     let whole = BinaryName::new(path.as_os_str().as_bytes()).map(Trigger::Launch).map_err(anyhow::Error::msg)?;
     let is_whole = part.is_none();

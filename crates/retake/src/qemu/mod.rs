@@ -75,6 +75,7 @@ pub fn run(architecture: Architecture, words: Vec<OsString>, mut settings: Setti
         paused: options.paused,
     };
     let boot_files = || [&options.kernel, &options.initrd, &options.bios, &options.dtb].into_iter().flatten();
+    settings.boot_files = boot_files().cloned().collect();
     let inputs = || boot_files().chain(drives.iter().filter_map(|drive| Some(&drive.image.as_ref()?.path)));
     let claim = |file: &PathBuf| {
         places::refuse_to_overwrite(file, inputs().chain(options.rr.iter().map(|(_, recording)| recording)))?;

@@ -34,7 +34,7 @@ pub enum Question {
         #[command(flatten)]
         scope: Scope,
         /// Only the calls of these names
-        #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+        #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = Syscall::parse_name)]
         name: Vec<String>,
         /// Only the calls of this process
         #[arg(long)]

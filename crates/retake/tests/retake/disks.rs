@@ -202,7 +202,7 @@ fn drives_that_make_no_sense_are_refused() {
         ("-drive driver=blkreplay,if=none,image=x,id=x", 2, "id=x"),
         ("a -loadvm theirs", 1, "QEMU's own"),
         ("-drive file=a,if=none -loadvm theirs", 1, "QEMU's own"),
-        ("a -icount rr=record,rrfile=./a", 1, "would replace"),
+        ("a -icount rr=record,rrfile=./a", 1, "is using this file"),
         ("a -rtc base=2023-02-29", 2, "base is"),
     ] {
         folder.run(&format!("system-x86_64 -display none {options}")).fails(status, cause);

@@ -64,12 +64,29 @@ fn no_output_replaces_an_input_or_is_lost_to_a_branch_that_fails() {
         "record -o parrot --kernel parrot",
         "system-x86_64 -display none -kernel parrot -icount rr=record,rrfile=parrot",
         "system-x86_64 -display none -icount rr=replay,rrfile=run.rr -serial file:./run.rr",
+        "system-x86_64 -display none -kernel parrot -serial file:parrot",
+        "system-x86_64 -display none -kernel parrot -serial file:older.rr -icount rr=record,rrfile=older.rr",
+        "system-x86_64 -display none -kernel parrot -audiodev wav,id=a,path=parrot -device AC97,audiodev=a",
     ] {
         folder.run(line).fails(2, "is an input of this run");
     }
     folder.run("branch run.rr --at 10 -o older.rr --qmp unix:no/socket").fails(1, "no/socket");
     folder.run("cut run.rr -o no/piece.rr").fails(1, "No such file or directory");
     assert!(before == ["parrot", "run.rr", "older.rr"].map(|name| folder.read(name)));
+}
+
+#[test]
+fn the_monitor_replaces_no_file_that_the_machine_uses() {
+    let folder = Folder::new();
+    folder.write("disk", "x".repeat(4096));
+    let before = ["parrot", "disk"].map(|name| folder.read(name));
+    let mut machine =
+        folder.start("system-x86_64 -S -display none -serial null -monitor stdio -kernel parrot -snapshot disk");
+    // The last line has no end.
+    machine.send("pmemsave 0 16 disk\nscreendump ./disk\nmemsave 0 16 parrot\nbegin_record parrot\nquit");
+    machine.close_input();
+    assert_eq!(machine.finish().success().matches("the machine is using this file").count(), 4);
+    assert!(before == ["parrot", "disk"].map(|name| folder.read(name)));
 }
 
 #[test]

@@ -61,3 +61,8 @@ fn auto_record() {
 fn qemu() {
     run_page("docs/qemu.md");
 }
+
+#[test]
+fn aarch64() {
+    run_page("docs/aarch64.md");
+}

@@ -150,6 +150,25 @@ fn the_usual_ways_to_record_a_disk_a_network_and_sound_replay() {
 }
 
 #[test]
+fn qemus_documented_line_needs_no_change() {
+    let folder = Folder::new();
+    Running::start(folder.program("qemu-img").args(["create", "-f", "qcow2", "disk.qcow2", "1M"])).finish().success();
+    let line = |rr| {
+        format!(
+            "system-i386 -icount shift=7,rr={rr},rrfile=replay.bin -drive file=disk.qcow2,if=none,snapshot,id=img-direct \
+             -drive driver=blkreplay,if=none,image=img-direct,id=img-blkreplay -device ide-hd,drive=img-blkreplay \
+             -netdev user,id=net1 -device rtl8139,netdev=net1 -object filter-replay,id=replay,netdev=net1"
+        )
+    };
+    let recorder = folder.start(&line("record"));
+    recorder.told("VNC");
+    crate::support::wait_until(|| "a log".into(), || folder.run("events replay.bin").output.contains("entropy"));
+    recorder.signal(libc::SIGTERM);
+    assert_eq!(recorder.finish().status, 0);
+    assert_eq!(folder.run(&line("replay")).status, 0);
+}
+
+#[test]
 fn the_clock_starts_where_it_is_told() {
     let folder = Folder::new();
     let start = |base: &str| {

@@ -79,12 +79,22 @@ fn console_lines_hold_all_output_and_name_the_step_of_each_byte() {
 }
 
 #[test]
+fn names_of_system_calls_are_checked() {
+    let folder = Folder::new();
+    record_parrot(&folder);
+    Running::start(folder.program(crate::support::RETAKE).args(["syscalls", "--name", "Write, brk"]))
+        .finish()
+        .success();
+    folder.run("syscalls --name write,opnat").fails(2, "opnat");
+}
+
+#[test]
 fn an_access_across_two_pages_is_one_row() {
     let folder = Folder::new();
     // It scribbles 200 times for each byte, and one in 1,365 of those crosses.
     let mut guest = folder.start(crate::support::RECORD_PARROT);
     guest.expect(">");
-    guest.send(&format!("{}\x04", ".".repeat(200)));
+    guest.send(format!("{}\x04", ".".repeat(200)));
     guest.finish().success();
     let range = format!("--address {SCRIBBLES} --length {} --writes", 5 << 20);
     let writes = rows(&folder, &format!("accesses run.rr --to 280000 {range}"));

@@ -102,3 +102,36 @@ fn rrsnapshot_names_the_start() {
     assert_eq!(recorder.finish().success(), folder.run(&line("replay", "init")).success());
     folder.run(&line("replay", "other")).fails(1, "no snapshot called \"other\"");
 }
+
+fn monitor(folder: &Folder, options: &str, lines: &str) -> String {
+    let mut machine = folder.start(&format!("system-x86_64 -S -display none -serial null -monitor stdio {options}"));
+    machine.send(format!("{lines}\nquit\n"));
+    machine.finish().success()
+}
+
+#[test]
+fn two_machines_can_use_one_name() {
+    let folder = Folder::new();
+    let run = |memory: u32, lines: &str| monitor(&folder, &format!("-kernel parrot -m {memory}"), lines);
+    for (memory, lines) in
+        [(64, "savevm base"), (80, "savevm base"), (64, "loadvm base\ndelvm base"), (80, "loadvm base")]
+    {
+        assert!(!run(memory, lines).contains("Error"), "{lines} with {memory} MiB");
+    }
+    assert!(run(64, "loadvm base").contains("other options"));
+}
+
+#[test]
+fn a_snapshot_during_a_seek_is_of_its_goal() {
+    let folder = Folder::new();
+    let mut recorder = folder.start(crate::support::RECORD_PARROT);
+    recorder.send(format!("{}\x04", "!".repeat(5)));
+    recorder.finish().success();
+    let goal = folder.info("run.rr")["steps"].as_u64().unwrap() - 7;
+    let said = monitor(
+        &folder,
+        "-icount rr=replay,rrfile=run.rr",
+        &format!("replay_seek {goal}\nsavevm late\ninfo snapshots"),
+    );
+    assert!(said.lines().any(|line| line.contains("late") && line.contains(&goal.to_string())), "{said}");
+}

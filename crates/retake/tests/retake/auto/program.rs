@@ -98,6 +98,34 @@ fn what_cannot_run_is_refused_before_anything_boots() {
 }
 
 #[test]
+fn a_folder_is_whole_and_glibc_finds_its_unwinder() {
+    let folder = Folder::new();
+    std::fs::create_dir_all(folder.path("app/bin")).unwrap();
+    folder.write("app/bin/data", "");
+    folder.write("tool.c", "#include <pthread.h>\n#include <unistd.h>\nint main(int n, char **words) {\nif (access(words[1], 0)) return 1; pthread_exit(0); }");
+    Running::start(folder.program("gcc").args(["tool.c", "-o", "app/tool"])).finish().success();
+    folder.run("record -o run.rr --file app -- app/bin/../tool app/bin/data").success();
+}
+
+#[test]
+fn no_input_is_recorded_over() {
+    let folder = stage("");
+    let script = "truncate -s 1M base; qemu-img create -q -f qcow2 -F raw -b base top";
+    Running::start(folder.program("sh").args(["-c", script])).finish().success();
+    let before = ["actor", "base"].map(|name| folder.read(name));
+    for (words, status, cause) in [
+        ("-o actor -- ./actor", 2, "is an input"),
+        ("-o base --file base -- true", 2, "is an input"),
+        ("-o base --disk top --kernel parrot --binary init", 1, "is using this file"),
+        ("--cdrom base --binary actor --file actor", 2, "boots from"),
+        ("--binary actor --file actor", 2, "reads no CD"),
+    ] {
+        folder.run(&format!("record {words}")).fails(status, cause);
+    }
+    assert!(before == ["actor", "base"].map(|name| folder.read(name)));
+}
+
+#[test]
 fn the_tracker_follows_threads_children_and_calls() {
     for kind in ["", "-m32"] {
         let folder = stage(kind);

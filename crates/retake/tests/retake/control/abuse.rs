@@ -56,7 +56,7 @@ fn bad_json_and_bad_requests_are_refused() {
         ("replay-break", json!({"icount": 5}), "not ahead"),
         ("system_reset", json!({}), "retake branch"),
         ("pmemsave", json!({"val": 0, "size": 1u64 << 50, "filename": "dump"}), "at most"),
-        ("pmemsave", json!({"val": 0, "size": 1, "filename": "./run.rr"}), "is the recording"),
+        ("pmemsave", json!({"val": 0, "size": 1, "filename": "./run.rr"}), "is using this file"),
         ("pmemsave", json!({"val": 0, "size": 1, "filename": "no/dump"}), "cannot write"),
         ("memsave", json!({"val": 0x1f_ffff, "size": 2, "filename": "dump"}), "0x200000"),
         ("memsave", json!({"val": 0, "size": 2, "filename": "dump", "cpu-index": 1}), "no processor 1"),
