@@ -1,6 +1,7 @@
 """The default guest boots once. Tests resume it from a snapshot, or share one recording of it."""
 
 import os
+import signal
 
 import pytest
 
@@ -11,6 +12,8 @@ from support import MEMORY_MIB, PROMPT, ROOT, Server, children, shell
 os.environ["RETAKE"] = os.path.abspath(os.environ.get("RETAKE", ROOT / "target/debug/retake"))
 os.environ["PYTHONPATH"] = str(ROOT / "python")
 os.environ.pop("RETAKE_CREDENTIALS", None)
+# A shell starts a background job with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
@@ -122,6 +122,15 @@ pub struct Running {
 
 impl Running {
     pub fn start(command: &mut Command) -> Self {
+        // Tests that run under nohup or in the background would pass these on as ignored.
+        // SAFETY: `signal` may be called between fork and exec.
+        unsafe {
+            command.pre_exec(|| {
+                libc::signal(libc::SIGHUP, libc::SIG_DFL);
+                libc::signal(libc::SIGINT, libc::SIG_DFL);
+                Ok(())
+            })
+        };
         let (mut child, output, errors) = (command.spawn().unwrap(), Collector::default(), Collector::default());
         let readers = [output.read_from(child.stdout.take()), errors.read_from(child.stderr.take())];
         let keyboard = child.stdin.take().map(|pipe| Box::new(pipe) as _);

@@ -1,6 +1,6 @@
 //! What the manuals leave open, or AMD and Intel do differently. There our outcome is taken for the host's.
 
-use iced_x86::{Mnemonic, OpKind, RflagsBits};
+use iced_x86::{Mnemonic, OpKind, Register, RflagsBits};
 use retake_x86::state::rflags;
 
 use crate::cases::Case;
@@ -32,6 +32,20 @@ pub fn forgive(case: &Case, host: &mut Outcome, ours: &Outcome) {
         }
         Maskmovq if host.vector != vector::BREAKPOINT => host.state.fpu = ours.state.fpu.clone(),
         Bswap if bytes == 2 => forgive_destination(case, host, ours),
+        // Which operand is read first, when both would fault, varies between AMD's generations.
+        Cmpsb | Cmpsw | Cmpsd if instruction.op0_kind() == OpKind::MemorySegSI => {
+            let host_read_destination = host.fault_address == case.register(Register::DI);
+            if host.vector == vector::PAGE_FAULT && host_read_destination && ours.vector != vector::BREAKPOINT {
+                (host.vector, host.error_code, host.fault_address) = (ours.vector, ours.error_code, ours.fault_address);
+            }
+        }
+        // Intel's processors may leave the upper half of a selector's slot alone.
+        Push if instruction.op0_register().is_segment_register() && instruction.stack_pointer_increment() == -4 => {
+            let address = case.register(Register::ESP) - 2;
+            if host.vector == vector::BREAKPOINT {
+                host.state.store(address, &[0; 2]);
+            }
+        }
         Rcpps | Rcpss | Rsqrtps | Rsqrtss => forgive_lanes(case, host, ours, 4, are_close_estimates),
         // Which of several NaNs comes out.
         Dpps => forgive_lanes(case, host, ours, 4, |a, b| [a, b].iter().all(|&x| f32::from_bits(x as u32).is_nan())),
