@@ -25,13 +25,17 @@ const TYPICAL_PAGE_BYTES: u64 = PAGE_SIZE as u64 / 2;
 pub(crate) struct Spacing {
     least: Duration,
     left: Duration,
+    running_per_work: u32,
 }
 
 impl Spacing {
-    const RUNNING_PER_WORK: u32 = 14;
-
     pub fn at_least(least: Duration) -> Self {
-        Self { least, left: least }
+        Self { least, left: least, running_per_work: 14 }
+    }
+
+    /// Gives the work up to a fifth of the time, for gaps that someone will wait for.
+    pub fn tighten(&mut self) {
+        self.running_per_work = 4;
     }
 
     pub fn is_due(&mut self, ran: Duration) -> bool {
@@ -41,7 +45,7 @@ impl Spacing {
 
     pub fn taken(&mut self, cost: Duration) {
         // The upper bound keeps a stall of the host from leaving a wide gap.
-        self.left = (cost * Self::RUNNING_PER_WORK).clamp(self.least, self.least * 8);
+        self.left = (cost * self.running_per_work).clamp(self.least, self.least * 8);
     }
 }
 

@@ -44,6 +44,12 @@ impl Replay {
         }
     }
 
+    /// A debugger may stop anywhere and step back, which replays from the checkpoint before.
+    pub fn expect_steps_back(&mut self) {
+        self.travelling = true;
+        self.memory_spacing.tighten();
+    }
+
     /// Follows the machine to a position that it has been restored to.
     pub fn rejoin(&mut self, position: Step) {
         self.log = LogReader::new(self.source.recording.clone(), position.0);

@@ -305,7 +305,7 @@ impl Session {
     pub fn attach_debugger(&mut self, filter: TrapFilter) {
         self.trap_filter = Some(filter);
         if let Timeline::Replay(replay) = &mut self.timeline {
-            replay.travelling = true;
+            replay.expect_steps_back();
         }
     }
 
