@@ -31,15 +31,19 @@ fn datagram(to: Ipv4Addr, port: u16, data: &[u8]) -> Vec<u8> {
     frame(to, IpProtocol::Udp, &[header.as_flattened(), data].concat())
 }
 
-fn segment(port: u16, flags: u8, [sequence, acknowledged]: [u32; 2]) -> Vec<u8> {
+fn segment(port: u16, flags: u8, numbers: [u32; 2]) -> Vec<u8> {
+    segment_with(port, flags, numbers, [0; 4], b"")
+}
+
+fn segment_with(port: u16, flags: u8, [sequence, acknowledged]: [u32; 2], options: [u8; 4], data: &[u8]) -> Vec<u8> {
     let words = [
         u32::from(GUEST_PORT) << 16 | u32::from(port),
         sequence,
         acknowledged,
-        0x5000_ffff | u32::from(flags) << 16,
+        0x6000_ffff | u32::from(flags) << 16,
         0,
     ];
-    let mut segment = TcpPacket::new_unchecked(words.map(u32::to_be_bytes).concat());
+    let mut segment = TcpPacket::new_unchecked([words.map(u32::to_be_bytes).as_flattened(), &options, data].concat());
     segment.fill_checksum(&GUEST.into(), &GATEWAY.into());
     frame(GATEWAY, IpProtocol::Tcp, segment.as_ref())
 }
@@ -149,6 +153,20 @@ fn an_end_is_passed_on_as_an_end_and_a_reset_as_a_reset() {
     assert_eq!(card.data(), b"bye");
     card.port.send(segment(port, ACK, [1, numbers[1].wrapping_add(3)]));
     assert_eq!(std::iter::repeat_with(|| card.segment().0).find(|flags| flags & (FIN | RST) != 0), Some(RST | ACK));
+}
+
+#[test]
+fn data_from_beyond_the_window_is_dropped() {
+    const WINDOW_SCALE: [u8; 4] = [1, 3, 3, 7];
+    let (listener, _, [port, _]) = servers();
+    for distance in [(256 << 10) - 4, 256 << 10, 300_000, 500_000, 1 << 20] {
+        let card = Card::on("user");
+        card.port.send(segment_with(port, SYN, [0, 0], WINDOW_SCALE, b""));
+        let theirs = card.segment().1.wrapping_add(1);
+        card.port.send(segment_with(port, ACK, [1 + distance, theirs], [0; 4], b"too far"));
+        card.port.send(segment_with(port, FIN | ACK, [1, theirs], [0; 4], b"near"));
+        assert_eq!(std::io::read_to_string(listener.accept().unwrap().0).unwrap(), "near");
+    }
 }
 
 #[test]

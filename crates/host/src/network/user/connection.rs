@@ -13,7 +13,8 @@ use smoltcp::time::Duration;
 
 use crate::network::is_transient;
 
-const BUFFER: usize = 256 << 10;
+/// The largest window at its scale. Right after a handshake smoltcp takes data for that much, whatever the buffer holds.
+const BUFFER: usize = (u16::MAX as usize) << 2;
 /// How long a guest has to complete the handshake.
 const HANDSHAKE: Duration = Duration::from_secs(75);
 /// A guest that has been restarted answers a probe with a reset, which frees the connection.
