@@ -7,7 +7,9 @@ import resource
 import subprocess
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import guest
 from product import RETAKE
@@ -22,11 +24,17 @@ RECORDERS = [
 ]
 
 
+class Row(NamedTuple):
+    command: str
+    more: Sequence[str] = ()
+    status: int = 0
+
+
 class Timer:
-    """Prints rows of the best of several runs, each beside the last baseline."""
+    """Prints rows of the best of several runs, each beside the first row."""
 
     def __init__(self, folder: Path, runs: int) -> None:
-        self.folder, self.runs, self.baseline = folder, runs, (0.0, 0.0)
+        self.folder, self.runs = folder, runs
 
     def once(self, words: list[str], status: int = 0) -> tuple[float, float]:
         began, used = time.monotonic(), resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -39,11 +47,13 @@ class Timer:
         now = resource.getrusage(resource.RUSAGE_CHILDREN)
         return time.monotonic() - began, now.ru_utime + now.ru_stime - used.ru_utime - used.ru_stime
 
-    def row(self, command: str, more: list[str], status: int = 0, is_baseline: bool = False) -> None:
-        wall, cpu = min(self.once([*command.split(), *more], status) for _ in range(self.runs))
-        self.baseline = (wall, cpu) if is_baseline else self.baseline
-        ratios = f"{wall / self.baseline[0]:.2f} | {cpu / self.baseline[1]:.2f}"
-        print(f"| `{command}` | {wall:.2f} | {cpu:.2f} | {ratios} |", flush=True)
+    def compare(self, rows: list[Row]) -> None:
+        """The rows take turns, so that a slow minute of the host does not fall on one of them."""
+        rounds = [[self.once([*row.command.split(), *row.more], row.status) for row in rows] for _ in range(self.runs)]
+        best = [min(runs) for runs in zip(*rounds, strict=True)]
+        for row, (wall, cpu) in zip(rows, best, strict=True):
+            ratios = f"{wall / best[0][0]:.2f} | {cpu / best[0][1]:.2f}"
+            print(f"| `{row.command}` | {wall:.2f} | {cpu:.2f} | {ratios} |", flush=True)
 
 
 def heading(title: str) -> None:
@@ -59,16 +69,14 @@ def machine(jobs: str) -> list[str]:
 def questions(timer: Timer, title: str, jobs: str) -> None:
     timer.once(["record", *machine(jobs)])
     heading(title)
-    for command in QUESTIONS:
-        timer.row(command, [], is_baseline=command == "replay")
+    timer.compare([Row(command) for command in QUESTIONS])
 
 
 def recorders(timer: Timer, jobs: str) -> None:
     heading("Armed recorder")
     for baseline, armed, status in RECORDERS:
-        timer.row(baseline, machine(jobs), is_baseline=True)
-        for command in armed:
-            timer.row(command, [*machine(jobs), "--timeout-start=0", "--timeout-record=0"], status)
+        patient = [*machine(jobs), "--timeout-start=0", "--timeout-record=0"]
+        timer.compare([Row(baseline, machine(jobs)), *(Row(command, patient, status) for command in armed)])
 
 
 def main() -> None:
@@ -86,7 +94,7 @@ def main() -> None:
         if "program" in wanted:
             timer.once(["record", "--", "/bin/true"])
             heading("A program, with a warm cache")
-            timer.row("record -- /bin/true", [], is_baseline=True)
+            timer.compare([Row("record -- /bin/true")])
         if "calls" in wanted:
             questions(timer, "Questions about system calls alone", CALLS)
         if "jobs" in wanted:
